@@ -1,7 +1,7 @@
 """The five studies of Picchini, Simola and Corander (2023), as published and with the defaults.
 
 python -m benchmarks.studies [STUDY ...] [--only published|defaults|others] [--chains 100]
-                             [--iterations N] [--toads FILE]
+                             [--methods METHOD ...] [--iterations N] [--starts N] [--toads FILE]
 """
 
 import argparse
@@ -22,6 +22,7 @@ from jaxsl import covariance, likelihoods, models, proposals, refresh, stages
 from jaxsl._tables import read_table
 
 SHRUNK = covariance.Warton(0.95)
+METHODS = ("BSL", "ASL", "CSL", "ACSL", "semiBSL")
 MIXTURE_TRUTH = {"mu1_x": -5.0, "mu1_y": 10.0, "mu2_x": 30.0, "mu2_y": 20.0}
 MIXTURE_SUMMARIES = np.array([-5.0, 10, 30, 20])
 MIXTURE_MODES = np.array([[a, b, 25 - a, 30 - b] for a in (-5, 30) for b in (10, 20)])
@@ -119,7 +120,7 @@ STUDIES = {
             50,
             2000,
             "0.381 (0.023), 49.74 (1.09), 0.0987 (0.0078), 0.169 (0.059)",
-            ("BSL", "ASL", "CSL", "ACSL", "semiBSL"),
+            METHODS,
         ),
     ),
     # With 2,500 points in each cluster, each mean is known to 4 / 50.
@@ -222,7 +223,7 @@ def as_published(name: str, study: Study, options: Any) -> Iterator[dict[str, An
         return
     model, total = setup.model(), min(options.iterations or setup.iterations, setup.iterations)
     for number, (start, burnin, scale) in enumerate(setup.starts[: options.starts], 1):
-        for method in setup.methods:
+        for method in options.methods or setup.methods:
             correlated, guided = "CSL" in method, 300 * method.startswith("A")
             kept = min(1000, (total - burnin - guided) // 2)
             warmup = [stages.Burnin(burnin, scale, mcwm=setup.mcwm and not correlated)]
@@ -281,6 +282,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}")
     parser.add_argument("--only", choices=["published", "defaults", "others"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, help="default: the paper's")
     parser.add_argument("--chains", type=int, default=100)
     parser.add_argument("--iterations", type=int, help="cut each published run to this many steps")
     parser.add_argument("--starts", type=int, help="use only the first so many published starts")

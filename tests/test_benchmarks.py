@@ -24,3 +24,9 @@ def test_hands_off(capsys):
 def test_studies(capsys):
     studies.main(["supernova", "--only", "published", "--chains", "4", "--iterations", "1500"])
     assert "| supernova | ACSL (G = 10, shortcut, 1500 steps) |" in capsys.readouterr().out
+
+
+def test_studies_with_a_choice_of_methods(capsys):
+    studies.main(["g-and-k", "--only", "published", "--chains", "4", "--methods", "CSL"])
+    table = capsys.readouterr().out
+    assert "| CSL (G = 50" in table and "BSL" not in table and "ACSL" not in table
