@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxsl._arguments import positive_number, whole_number
-from jaxsl._runner.budget import Budget, default_memory
+from jaxsl._runner.budget import Budget
+from jaxsl._runner.memory import default_memory
 from jaxsl.likelihoods._resolve import as_likelihood
 from jaxsl.proposals import Independent
 from jaxsl.proposals._base import Proposal

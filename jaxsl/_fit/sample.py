@@ -66,7 +66,8 @@ def sample(
         ess: The least effective sample size wanted, over the parameters.
         max_simulations: End the run early, with a warning, rather than run more simulations.
         max_seconds: The same for the time that this call takes.
-        max_memory: Bytes, or a size such as "4GB". The default is half of the machine's memory.
+        max_memory: Bytes, or a size such as "4GB". The default is half of the machine's memory,
+            or the limit of the container or cluster job if that is lower.
         simulations_per_step: M, the simulations behind each likelihood estimate.
         likelihood: "gaussian", "unbiased", "semiparametric", "misspecified", an object from
             `jaxsl.likelihoods`, or a JAX function `(simulated[M, d], observed[d]) -> log density`.

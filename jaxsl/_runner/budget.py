@@ -1,7 +1,6 @@
 """What a run may spend, and the ways in which it can be stopped."""
 
 import math
-import os
 import signal
 import threading
 import time
@@ -49,14 +48,6 @@ class Budget:
                 f"{what} would need {size / 1e9:.3g} GB, and max_memory is "
                 f"{self.max_memory / 1e9:.3g} GB. Reduce {remedy}, or raise max_memory."
             )
-
-
-def default_memory() -> float:
-    """Half of the machine's memory."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):
-        return 8e9
 
 
 @contextmanager
