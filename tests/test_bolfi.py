@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import owens_t
@@ -8,6 +9,7 @@ from jaxsl._methods import bolfi
 from jaxsl._warmup.acquisition import variance_drop
 from jaxsl._warmup.clouds import Shape
 from jaxsl._warmup.gaussian_process import fit_process
+from tests.helpers import TOY
 from tests.test_slices import (
     DATA,
     MEAN,
@@ -66,6 +68,20 @@ def test_a_posterior_that_is_misplaced_or_far_too_wide_is_reported(shift, stretc
     monkeypatch.setattr(bolfi, "_weighted", displaced)
     with pytest.warns(jaxsl.ConvergenceWarning, match="most draws miss the observed"):
         jaxsl.bolfi(MODEL, DATA, simulations=150, progress=False)
+
+
+def test_a_posterior_where_the_simulator_fails_is_reported(monkeypatch):
+    def displaced(*arguments):
+        points, log_weights = weighted(*arguments)
+        return points + 100, log_weights
+
+    def simulate(theta, z):
+        return jnp.where(theta["x"][0] > 50, jnp.nan, TOY.simulate(theta, z))
+
+    weighted = bolfi._weighted
+    monkeypatch.setattr(bolfi, "_weighted", displaced)
+    with pytest.warns(jaxsl.ConvergenceWarning, match="cannot be checked"):
+        jaxsl.bolfi(TOY.replace(simulate=simulate), [1, -2], simulations=48, progress=False)
 
 
 @pytest.mark.slow

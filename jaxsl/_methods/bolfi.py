@@ -40,7 +40,8 @@ def bolfi(
     A Gaussian process models the log Euclidean distance between simulated and observed summaries,
     and chooses where to simulate next. Each summary is scaled by its MAD: over the prior at first,
     then over the latest simulations. The likelihood is the modelled chance of a distance below the
-    least mean distance. Expect the right place, but sds that may be off by a factor of two.
+    least mean distance. Its sds are often off by a factor of two, and under a wide prior by far
+    more. It warns if real simulations at its draws miss the data.
 
     Args:
         model, data, summaries, inputs, seed, progress: As in `sample`.
@@ -103,15 +104,16 @@ def _weighted(
     return points, log_weights
 
 
-def _unmatched(session: Session, positions: np.ndarray) -> np.ndarray:
+def _unmatched(session: Session, positions: np.ndarray) -> np.ndarray | None:
     """The observed summaries that most real simulations at the draws miss by far.
 
     The process can put its minimum in the wrong place, or make it far too broad, with no sign.
+    None means that too many simulations fail to tell.
     """
     pairs = session.usable(session.simulate(np.resize(positions, (_PAIRS, session.size)), 2))
     pairs = pairs[np.isfinite(pairs).all((1, 2))]
-    if len(pairs) < 4:  # too many fail to tell, which has a warning of its own
-        return np.zeros(len(session.observed), bool)
+    if len(pairs) < 4:
+        return None
     rows, noise = np.concatenate(pairs), spread(pairs[:, 0] - pairs[:, 1]) / np.sqrt(2)
     gaps = np.median(np.abs(rows - session.observed), axis=0)
     return gaps > _FAR * np.where(noise > 0, noise, spread(rows)) + 1e-12
@@ -124,7 +126,9 @@ def _judge(session: Session, landscape: Landscape, positions: np.ndarray, ess: f
     radii = [np.linalg.norm(cloud.whiten(x), axis=1) for x in (positions, landscape.positions)]
     among = radii[1] <= np.quantile(radii[0], 0.9)
     problem = ""
-    if far.any():
+    if far is None:
+        problem = "most simulations at its draws fail, so the posterior cannot be checked"
+    elif far.any():
         names = np.array(session.names)[far].tolist()
         problem = f"the posterior is misplaced or too wide: most draws miss the observed {names}"
     elif len(positions) >= 100 and among.sum() < 10 * session.size:
