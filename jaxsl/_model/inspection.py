@@ -101,11 +101,15 @@ def _with_readings(model: Model, *form: Any) -> tuple[Simulator, Readings]:
 
 
 def _readings(model: Model) -> Readings:
-    """A NumPy simulator is never compiled, so only its prior can go stale."""
-    traced = ("simulate", "noise", "summarize") if model._workers is None else ()
+    # A walk visits each helper once. The prior has compiled code, and so a walk, of its own:
+    # a helper that it shares with the simulator must count for both.
     found = surroundings({"prior": model.prior})
-    parts = {f"shortcut's {name}": getattr(model.shortcut, name, None) for name in traced}
-    return found | surroundings(parts | {name: getattr(model, name) for name in traced})
+    if model._workers is not None:  # a NumPy simulator is never compiled, so it cannot go stale
+        return found
+    parts = {"simulate": model.simulate, "noise": model.noise, "summarize": model.summarize}
+    if model.shortcut:
+        parts |= {"shortcut": model.shortcut.simulate, "shortcut noise": model.shortcut.noise}
+    return found | surroundings(parts)
 
 
 def _inspect(model: Model, dtype: np.dtype, structure: Any, shapes: tuple[Any, ...]) -> Simulator:
