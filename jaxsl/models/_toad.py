@@ -137,19 +137,14 @@ def summarize_like(positions: Array, *, observed: Array | None) -> dict[str, Arr
 
 
 def summarize(positions: Array, *, seen: np.ndarray) -> dict[str, Array]:
-    # One row of distances for each lag, filled up with NaN, so that one sort serves all.
-    rows = [distances_at(lag, positions, seen) for lag in LAGS]
-    width = max(map(len, rows))
-    distances = jnp.stack([jnp.pad(x, (0, width - len(x)), constant_values=np.nan) for x in rows])
-    near, far = distances < RETURN_DISTANCE, distances >= RETURN_DISTANCE
-    shares = near.sum(1, distances.dtype) / (near | far).sum(1, distances.dtype)
-    deciles = ops.nanquantile(jnp.where(far, distances, jnp.nan), np.arange(11) / 10, axis=1).T
-    log_gaps = jnp.log(jnp.diff(deciles))
     summaries = {}
-    for row, lag in enumerate(LAGS):
-        summaries[f"lag {lag} returns"] = shares[row]
-        summaries[f"lag {lag} median"] = deciles[row, 5]
-        summaries[f"lag {lag} log gap"] = log_gaps[row]
+    for lag in LAGS:
+        distances = distances_at(lag, positions, seen)
+        near, far = distances < RETURN_DISTANCE, distances >= RETURN_DISTANCE
+        deciles = ops.nanquantile(jnp.where(far, distances, jnp.nan), np.arange(11) / 10)
+        summaries[f"lag {lag} returns"] = near.sum(dtype=deciles.dtype) / (near | far).sum()
+        summaries[f"lag {lag} median"] = deciles[5]
+        summaries[f"lag {lag} log gap"] = jnp.log(jnp.diff(deciles))
     return summaries
 
 
