@@ -8,6 +8,7 @@ LAYERS = [
     "__main__",
     "_cli",
     "_methods",
+    "_inference",
     "_fit _plots",
     "_progress _storage _tables",
     "stages",
@@ -16,9 +17,9 @@ LAYERS = [
     "_kernel models",
     "proposals refresh likelihoods",
     "covariance",
-    "_model",
+    "_emulation _model",
     "_external ops",
-    "random",
+    "random _statistics",
     "_arguments _batch _calling _diagnostics _fusion _keys _mixture _stopping _text _warnings",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

@@ -13,7 +13,7 @@ from jaxsl._model.simulator import observed_vector
 from jaxsl._runner import devices
 from jaxsl._runner.compiler import compiled, execute, seldom_run
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import spread
+from jaxsl._statistics.clouds import spread
 from jaxsl._warmup.survey import Survey
 from jaxsl._warnings import SamplingWarning
 

@@ -14,8 +14,8 @@ from jaxsl._runner import layout
 from jaxsl._runner.budget import WARMUP_SHARE
 from jaxsl._runner.chains import Run, advance, prepare
 from jaxsl._runner.session import Session
+from jaxsl._statistics.clouds import shape_of
 from jaxsl._stopping import Stopped
-from jaxsl._warmup.clouds import shape_of
 from jaxsl._warmup.survey import Survey, screen_summaries, take_survey
 from jaxsl.likelihoods._resolve import Custom
 from jaxsl.proposals import Independent

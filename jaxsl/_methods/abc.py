@@ -15,7 +15,7 @@ from jaxsl._methods.predict import prior_positions
 from jaxsl._model import Model
 from jaxsl._runner.budget import Stopped
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import resample
+from jaxsl._statistics.clouds import resample
 from jaxsl._warmup.distances import distances_to, scale_of
 from jaxsl._warnings import ConvergenceWarning
 

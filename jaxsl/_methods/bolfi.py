@@ -11,8 +11,8 @@ from jaxsl._fit.warmup import begin
 from jaxsl._methods.common import estimation_plan, posterior_result, running
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
+from jaxsl._statistics.clouds import Shape, effective_count, resample, shape_of, spread, tempering
 from jaxsl._warmup.acquisition import Landscape, around, explore
-from jaxsl._warmup.clouds import Shape, effective_count, resample, shape_of, spread, tempering
 from jaxsl._warnings import ConvergenceWarning, SamplingWarning
 from jaxsl.likelihoods import Kernel
 from jaxsl.stages import Bolfi

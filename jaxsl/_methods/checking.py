@@ -14,9 +14,9 @@ from jaxsl._methods.recorded import recorded_likelihood, recorded_observation, r
 from jaxsl._model import Model
 from jaxsl._runner.estimates import log_likelihoods
 from jaxsl._runner.session import Session
+from jaxsl._statistics.clouds import central, shape_of
 from jaxsl._storage.results import groups_of
 from jaxsl._text import table
-from jaxsl._warmup.clouds import central, shape_of
 from jaxsl._warmup.misfit import FAR
 from jaxsl._warmup.pilot import deviations, tuned_state
 from jaxsl.likelihoods._base import Likelihood

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxsl._warmup.clouds import Shape, safe_factor
+from jaxsl._statistics.clouds import Shape, safe_factor
 
 _WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.25, 0.1)  # in sds of the new cloud, times √p
 _CENTRES, _ROUNDS = 32, 100

@@ -12,7 +12,7 @@ from jaxsl._methods.common import Estimator, estimates, estimation_plan, running
 from jaxsl._methods.recorded import recorded_likelihood, recorded_observation, recorded_selection
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import effective_count, log_mean
+from jaxsl._statistics.clouds import effective_count, log_mean
 from jaxsl._warmup.fitting import anchors, fit_proposal, halves
 from jaxsl._warmup.peaks import Peak
 from jaxsl._warmup.pilot import tuned_state

@@ -14,7 +14,7 @@ from jaxsl._fit.starts import read_start
 from jaxsl._fit.warmup import begin
 from jaxsl._methods.common import Estimator, posterior_result
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import Shape
+from jaxsl._statistics.clouds import Shape
 from jaxsl._warmup.misfit import report_misfit
 from jaxsl._warmup.pilot import run_pilot
 from jaxsl._warnings import ConvergenceWarning

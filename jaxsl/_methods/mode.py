@@ -26,7 +26,7 @@ from jaxsl._methods.gaussian_fit import (
 )
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import Shape
+from jaxsl._statistics.clouds import Shape
 from jaxsl._warnings import ConvergenceWarning
 
 Loss = Callable[[np.ndarray], np.ndarray]  # of whitened points [n, p]

@@ -18,8 +18,8 @@ from jaxsl._model.target import Target
 from jaxsl._runner.layout import lanes
 from jaxsl._runner.positions import locate_inside, stacked
 from jaxsl._runner.session import Session
+from jaxsl._statistics.clouds import effective_count, resample
 from jaxsl._storage.results import as_result
-from jaxsl._warmup.clouds import effective_count, resample
 from jaxsl._warnings import SamplingWarning
 
 

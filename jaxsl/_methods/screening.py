@@ -15,8 +15,8 @@ from jaxsl._fit.warmup import begin
 from jaxsl._methods.common import running
 from jaxsl._model import Model
 from jaxsl._runner.chains import joined
+from jaxsl._statistics.clouds import spread
 from jaxsl._text import table
-from jaxsl._warmup.clouds import spread
 from jaxsl.stages import Burnin, Guided
 from jaxsl.stages._base import Stage
 

@@ -26,7 +26,7 @@ from jaxsl._methods.gaussian_fit import (
 )
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import Shape, spread
+from jaxsl._statistics.clouds import Shape, spread
 from jaxsl._warmup.plug_in import plug_in
 from jaxsl._warnings import ConvergenceWarning
 from jaxsl.likelihoods import Gaussian

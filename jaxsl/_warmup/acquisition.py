@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, softmax
 
 from jaxsl import _mixture
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import Shape, shape_of
+from jaxsl._statistics.clouds import Shape, shape_of
 from jaxsl._warmup.distances import distances_to, scale_of
 from jaxsl._warmup.gaussian_process import Process, fit_process
 from jaxsl._warmup.survey import Survey

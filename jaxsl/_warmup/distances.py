@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsl._warmup.clouds import spread
+from jaxsl._statistics.clouds import spread
 
 
 def scale_of(rows: np.ndarray, fallback: np.ndarray | float = 1.0) -> np.ndarray:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxsl._mixture import SCORES, Mixture, blend, log_density, most_degrees, student_mixture, warp
-from jaxsl._warmup.clouds import shape_of
-from jaxsl._warmup.em import Parts, improve, split
+from jaxsl._statistics.clouds import shape_of
+from jaxsl._statistics.em import Parts, improve, split
 from jaxsl._warmup.peaks import Peak
 from jaxsl.proposals._independent import COMPONENTS
 

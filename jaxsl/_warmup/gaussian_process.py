@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
-from jaxsl._warmup.clouds import Shape, regress
+from jaxsl._statistics.clouds import Shape, regress
 
 _LENGTHS = (0.7, 1.4, 2.8, 5.6)
 _NUGGETS = (0.003, 0.02, 0.1, 0.5, 2.5)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import k_means, regress, shape_of, spread, with_intercept
+from jaxsl._statistics.clouds import k_means, regress, shape_of, spread, with_intercept
 from jaxsl._warmup.survey import Survey
 
 ISLANDS = 16

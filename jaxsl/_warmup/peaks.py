@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from jaxsl import _mixture
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import (
+from jaxsl._statistics.clouds import (
     Shape,
     alike,
     effective_count,

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsl._runner.estimates import log_likelihoods
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import central
+from jaxsl._statistics.clouds import central
 from jaxsl._warmup.plug_in import plug_in
 from jaxsl.covariance._whitened import PILOT_SECTIONS
 from jaxsl.likelihoods import Gaussian

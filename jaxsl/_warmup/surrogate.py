@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import (
+from jaxsl._statistics.clouds import (
     Shape,
     regress,
     resample,

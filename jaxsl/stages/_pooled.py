@@ -10,7 +10,7 @@ from jaxsl._diagnostics import bulk_ess
 from jaxsl._kernel import Record
 from jaxsl._mixture import Mixture, component_log_densities, draw, log_density, padded
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import effective_count, log_mean, resample, shape_of
+from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of
 from jaxsl._warmup.fitting import Sample, fit_proposal, halves
 from jaxsl._warmup.misfit import report_misfit
 from jaxsl._warmup.peaks import flattening

@@ -9,7 +9,7 @@ from jaxsl._model.inspection import size_in_bytes
 from jaxsl._runner import devices, layout
 from jaxsl._runner.chains import Run, advance, blank_chains, joined
 from jaxsl._runner.session import Session
-from jaxsl._warmup.clouds import spread
+from jaxsl._statistics.clouds import spread
 from jaxsl._warmup.effort import MOST_BLOCKS
 from jaxsl.proposals import Independent
 from jaxsl.proposals._base import Proposal

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsl._mixture import padded
 from jaxsl._runner.session import Session
+from jaxsl._statistics.clouds import resample, shape_of
 from jaxsl._warmup import islands
-from jaxsl._warmup.clouds import resample, shape_of
 from jaxsl._warmup.fitting import anchors, fit_proposal, halves
 from jaxsl._warmup.peaks import (
     MOST_PEAKS,

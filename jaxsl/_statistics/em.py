@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxsl._mixture import most_degrees
-from jaxsl._warmup.clouds import safe_factor
+from jaxsl._statistics.clouds import safe_factor
 
 
 class Parts(NamedTuple):

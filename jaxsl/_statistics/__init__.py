@@ -1,0 +1,1 @@
+"""NumPy statistics of clouds of points, which the warm-up and the emulator share."""
