@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxsl import covariance, likelihoods, models, ops, proposals, random, refresh, stages
     from jaxsl._fit.sample import sample
+    from jaxsl._inference.emulate import emulate, suggest
     from jaxsl._methods.abc import abc_pmc
     from jaxsl._methods.bolfi import bolfi
     from jaxsl._methods.calibration import calibrate
@@ -35,6 +36,7 @@ __all__ = [
     "calibrate",
     "check",
     "covariance",
+    "emulate",
     "likelihood_function",
     "likelihoods",
     "load",
@@ -54,6 +56,7 @@ __all__ = [
     "screen",
     "simulate",
     "stages",
+    "suggest",
     "variational",
 ]
 
@@ -68,6 +71,7 @@ _HOMES = {
     "bolfi": "_methods.bolfi",
     "calibrate": "_methods.calibration",
     "check": "_methods.checking",
+    "emulate": "_inference.emulate",
     "likelihood_function": "_methods.slices",
     "load": "_storage.results",
     "log_evidence": "_methods.evidence",
@@ -80,6 +84,7 @@ _HOMES = {
     "save": "_storage.results",
     "screen": "_methods.screening",
     "simulate": "_methods.predict",
+    "suggest": "_inference.emulate",
     "variational": "_methods.variational",
 }
 

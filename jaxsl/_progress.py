@@ -5,21 +5,22 @@ import time
 
 from jaxsl._runner.session import Watcher
 
-_SECONDS_BETWEEN_LINES = 30.0
+_FIRST_LINE_SECONDS, _SECONDS_BETWEEN_LINES = 2.0, 30.0
 
 
-def watcher(progress: bool) -> Watcher:
+def watcher(progress: bool, in_steps: bool = True) -> Watcher:
+    """Unless `in_steps`, the steps that it is told of are the simulations themselves."""
     if not progress:
         return Watcher()
     in_notebook = "ipykernel" in sys.modules and not sys.stderr.isatty()
-    return _Bar() if sys.stderr.isatty() or in_notebook else _Lines()
+    return _Bar(in_steps) if sys.stderr.isatty() or in_notebook else _Lines(in_steps)
 
 
 class _Bar(Watcher):
-    def __init__(self) -> None:
+    def __init__(self, in_steps: bool) -> None:
         from tqdm import tqdm
 
-        self.bar = tqdm(desc="compile", unit=" steps", dynamic_ncols=True)
+        self.bar = tqdm(desc="compile", unit=" steps" if in_steps else " runs", dynamic_ncols=True)
         self.note = ""
 
     def stage(self, name: str, steps: int | None = None) -> None:
@@ -38,9 +39,10 @@ class _Bar(Watcher):
 
 
 class _Lines(Watcher):
-    def __init__(self) -> None:
+    def __init__(self, in_steps: bool) -> None:
         self.started = self.printed = time.perf_counter()
         self.name, self.steps, self.simulations, self.note = "", 0.0, 0, ""
+        self.in_steps, self.wait = in_steps, _FIRST_LINE_SECONDS
 
     def stage(self, name: str, steps: int | None = None) -> None:
         if name != self.name:
@@ -49,7 +51,8 @@ class _Lines(Watcher):
 
     def update(self, steps: float, simulations: int, note: str | None = None) -> None:
         self.steps, self.simulations, self.note = self.steps + steps, simulations, note or self.note
-        if time.perf_counter() - self.printed > _SECONDS_BETWEEN_LINES:
+        if time.perf_counter() - self.printed > self.wait:
+            self.wait = min(2 * self.wait, _SECONDS_BETWEEN_LINES)
             self._print()
 
     def close(self) -> None:
@@ -58,7 +61,7 @@ class _Lines(Watcher):
 
     def _print(self) -> None:
         self.printed = time.perf_counter()
-        steps = f"{self.steps:.0f} steps, " if self.steps else ""
+        steps = f"{self.steps:.0f} steps, " if self.steps and self.in_steps else ""
         if self.name:
             print(
                 f"[{self.printed - self.started:6.1f} s] {self.name}: {steps}"

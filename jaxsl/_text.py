@@ -1,6 +1,10 @@
-"""Plain-text tables."""
+"""Plain-text tables, and names in them."""
 
+import re
 from collections.abc import Sequence
+
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_TRUTH_OR_DATE = re.compile(rf"true|false|({_MONTHS})[a-z]*[-/ .]?\d[\d ,/-]*", re.IGNORECASE)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -10,3 +14,15 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in (header, *rows)
     )
+
+
+def spreadsheet_text(name: str) -> str:
+    """With an apostrophe first, if a spreadsheet would take it for a formula, number or date."""
+    plain = re.match(r"[^\W\d]", name) and not _TRUTH_OR_DATE.fullmatch(name)
+    return name if plain else f"'{name}"
+
+
+def spellings(name: str) -> list[str]:
+    """A column's name as it is, as we write it to a file, and as R's read.csv rewrites that."""
+    written = spreadsheet_text(name)
+    return [name, written, ("" if written[0].isalpha() else "X") + re.sub(r"[^\w.]", ".", written)]

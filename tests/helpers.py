@@ -1,6 +1,7 @@
 """Models and checks that tests share. Sharing a model also shares its compiled code."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -35,20 +36,24 @@ def data_file(name):
     return path
 
 
-def fit(model, data=None, **options):
+def fit(model, data=None, method=jaxsl.sample, **options):
     """A fit that must raise no warning."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", jaxsl.SamplingWarning)
-        return jaxsl.sample(model, data, progress=False, **options)
+        return method(model, data, progress=False, **options)
 
 
-def fit_warned(model, data=None, **options):
+def fit_warned(model, data=None, method=jaxsl.sample, **options):
     """A fit, and the text of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = jaxsl.sample(model, data, progress=False, **options)
+        result = method(model, data, progress=False, **options)
     ours = [str(x.message) for x in caught if issubclass(x.category, jaxsl.SamplingWarning)]
     return result, "\n".join(ours)
+
+
+emulated = partial(fit, method=jaxsl.emulate)
+emulated_warned = partial(fit_warned, method=jaxsl.emulate)
 
 
 def assert_moments(draws, mean, sd, bias=0.0):

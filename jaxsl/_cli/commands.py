@@ -12,9 +12,10 @@ import numpy as np
 
 import jaxsl
 from jaxsl import _plots
-from jaxsl._cli import choices, report
+from jaxsl._cli import choices, report, simulations
 from jaxsl._cli.parser import INTERRUPTED, NOT_CONVERGED
-from jaxsl._model.inspection import inspect_model
+from jaxsl._model.inspection import inspect_model, traced
+from jaxsl._model.simulator import Simulator
 from jaxsl._storage.files import replacing, require_writable
 from jaxsl._storage.results import groups_of
 from jaxsl._tables import Table, read_table
@@ -34,21 +35,25 @@ def demo(options: Namespace) -> int:
 
 
 def sample(options: Namespace) -> int:
-    source = options.summaries if isinstance(options.summaries, str) else options.data
-    if source is None or (options.data and options.data != source):
-        raise ValueError("Give one file: the data, or the observed summaries with --summaries.")
-    require_writable(options.out)
-    paths = [Path(x).resolve() for x in (source, options.out, options.checkpoint) if x]
-    if len(set(paths)) < len(paths):
-        raise ValueError("The data, --out and --checkpoint must be different files.")
-    _use_cache(options)
     arguments = choices.sample_options(options)
-    read = read_table(source, column=options.column, sheet=options.sheet)
-    _say(read.description)
-    model = choices.load_model(
-        options.model, None if options.summaries else read.data, options.shortcut
-    )
-    return _fit(options, options.model, model, **_observation(options, model, read), **arguments)
+    model, read = _model_and_data(options)
+    observation = _observation(options, inspect_model(model)[0], read)
+    return _fit(options, options.model, model, **observation, **arguments)
+
+
+def emulate(options: Namespace) -> int:
+    model, arguments = _for_emulation(options)
+    names = "simulations", "draws", "max_seconds", "checkpoint"
+    arguments |= {name: getattr(options, name) for name in names}
+    return _fit(options, options.model, model, jaxsl.emulate, **arguments)
+
+
+def suggest(options: Namespace) -> int:
+    model, arguments = _for_emulation(options)
+    theta = jaxsl.suggest(model, count=options.count, seed=options.seed, **arguments)
+    simulations.write_values(theta, options.out)
+    _say(f"Saved {options.count} rows in {options.out}")
+    return 0
 
 
 def summary(options: Namespace) -> int:
@@ -101,11 +106,43 @@ def models(options: Namespace) -> int:
     return 0
 
 
-def _fit(options: Namespace, spec: str, model: jaxsl.Model, **arguments: Any) -> int:
+def _model_and_data(options: Namespace) -> tuple[jaxsl.Model, Table]:
+    source = options.summaries if isinstance(options.summaries, str) else options.data
+    if source is None or (options.data and options.data != source):
+        raise ValueError("Give one file: the data, or the observed summaries with --summaries.")
+    require_writable(options.out)
+    others = getattr(options, "checkpoint", None), *(getattr(options, "table", None) or ())
+    paths = [Path(x).resolve() for x in (source, options.out, *others) if x]
+    if len(set(paths)) < len(paths):
+        raise ValueError("The data, --out, --checkpoint and --table must be different files.")
+    _use_cache(options)
+    read = read_table(source, column=options.column, sheet=options.sheet)
+    _say(read.description)
+    data = None if options.summaries else read.data
+    return choices.load_model(options.model, data, options.shortcut), read
+
+
+def _for_emulation(options: Namespace) -> tuple[jaxsl.Model, dict[str, Any]]:
+    """A simulator that JAX cannot trace is not run just to learn the shape of the data."""
+    model, read = _model_and_data(options)
+    simulator = traced(model, None)[0]
+    if model.simulate is None and model.summarize is None:
+        options.summaries = True  # nothing could make summaries of data
+    if simulator.data_shapes is not None or options.summaries:
+        arguments = _observation(options, simulator, read)
+    else:
+        arguments = {"data": read.data}
+    tables = [simulations.read_simulations(path, _say) for path in options.table or ()]
+    return model, arguments | {"table": tables or None}
+
+
+def _fit(
+    options: Namespace, spec: str, model: jaxsl.Model, method: Any = None, **arguments: Any
+) -> int:
     try:
         # Whatever a simulator prints must not get into the table or the JSON.
         with contextlib.redirect_stdout(sys.stderr):
-            result = jaxsl.sample(
+            result = (method or jaxsl.sample)(
                 model, seed=options.seed, progress=not options.no_progress, **arguments
             )
     except Exception as error:
@@ -129,15 +166,16 @@ def _save(result: Any, out: str, complete: bool) -> None:
     _say(f"Saved {path}" if complete else f"Saved the draws so far in {path}")
 
 
-def _observation(options: Namespace, model: jaxsl.Model, read: Table) -> dict[str, Any]:
+def _observation(options: Namespace, simulator: Simulator, read: Table) -> dict[str, Any]:
     """Columns are matched by name where the model has names, and otherwise taken in order."""
-    simulator, _ = inspect_model(model)
     columns = dict(zip(read.names, read.values.T, strict=False))
     if options.summaries:
         if min(read.values.shape) > 1:
             raise ValueError("Summaries must be one row or one column. Pick one with --column.")
-        named = len(read.values) == 1 and set(columns) & set(simulator.all_names)
-        return {"summaries": columns if named else read.values.ravel()}
+        known = set(columns) & set(simulator.all_names) if simulator.parts else columns
+        named = len(read.values) == 1 and known
+        row = {name: column[0] for name, column in columns.items()}
+        return {"summaries": row if named else read.values.ravel()}
     if isinstance(simulator.data_shapes, dict):
         if not columns:
             raise ValueError(

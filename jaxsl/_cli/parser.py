@@ -24,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def add(name: str, purpose: str, **more: Any) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, **more)
-        if name != "plot":
+        if name not in ("plot", "suggest"):
             command.add_argument("--json", action="store_true", help="print JSON, not a table")
         return command
 
@@ -32,6 +32,10 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", metavar="FILE", help="also save the result")
     _add_running(demo)
     _add_sampling(add("sample", "fit a model to a data file", epilog=_STATUS))
+    _add_emulating(
+        add("emulate", "fit a model from few simulations, or from a table of them", epilog=_STATUS)
+    )
+    _add_suggesting(add("suggest", "write a CSV file of parameter values to simulate next"))
     add("summary", "print the table of a saved result").add_argument("file", help=_RESULT)
     plot = add("plot", "draw the posterior and the traces of a saved result")
     plot.add_argument("file", help=_RESULT)
@@ -63,11 +67,13 @@ def _add_likelihood(command: argparse.ArgumentParser, default: str | None) -> No
     )
 
 
-def _add_sampling(command: argparse.ArgumentParser) -> None:
+def _add_observation(
+    command: argparse.ArgumentParser, out: str = "where to save the result (.nc)"
+) -> None:
     add = command.add_argument
     add("model", help=_MODEL)
     add("data", nargs="?", help="CSV, TSV, text, xlsx or npy")
-    add("--out", metavar="FILE", required=True, help="where to save the result (.nc)")
+    add("--out", metavar="FILE", required=True, help=out)
     add("--column", action="append", help="a column's name, or its number from 1; may be repeated")
     add("--sheet", help="a workbook sheet's name, or its number from 1")
     add(
@@ -78,6 +84,40 @@ def _add_sampling(command: argparse.ArgumentParser) -> None:
         help="the file holds observed summaries, not data",
     )
     add("--shortcut", action="store_true", help="use a bundled model's exact shortcut")
+
+
+def _add_table(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--table",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="earlier simulations: a table with a named column for each parameter and summary, a "
+        "result or a checkpoint; may be several",
+    )
+
+
+def _add_emulating(command: argparse.ArgumentParser) -> None:
+    _add_observation(command)
+    _add_table(command)
+    add = command.add_argument
+    add("--simulations", type=int, help="new ones; by default 10000, or none with --table")
+    add("--draws", type=int, default=4000)
+    add("--max-seconds", type=float)
+    add("--checkpoint", metavar="FILE", help="save progress here; the same command resumes")
+    _add_running(command)
+
+
+def _add_suggesting(command: argparse.ArgumentParser) -> None:
+    _add_observation(command, "where to write the parameter values (.csv)")
+    _add_table(command)
+    command.add_argument("--count", type=int, required=True, help="how many rows")
+    _add_running(command)
+
+
+def _add_sampling(command: argparse.ArgumentParser) -> None:
+    _add_observation(command)
+    add = command.add_argument
     add("--chains", type=int, default=8)
     add("--draws", type=int, help="per chain; by default, until --ess is reached")
     add("--ess", type=float, default=1000, help="the least effective sample size (default 1000)")

@@ -53,7 +53,7 @@ def as_text(facts: dict[str, Any]) -> str:
         centre = [f"{x[key]:#.{digits}g}" for key in ("mean", "q5", "q95")]
         health = f"{x['ess']:.0f}", f"{x['r_hat']:.3f}"
         rows.append([name, centre[0], f"{x['sd']:#.3g}", *centre[1:], *health])
-    closing = f"{facts['chains']} chains of {facts['draws']} draws"
+    closing = f"{facts['chains']} chain{'s' * (facts['chains'] != 1)} of {facts['draws']} draws"
     if facts["simulations_total"]:
         closing += f", from {facts['simulations_total']:,} simulations"
     if facts["seconds_sampling"] is not None:

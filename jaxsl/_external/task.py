@@ -27,7 +27,7 @@ class Failure(NamedTuple):
 
 
 class Job(NamedTuple):
-    simulate: Callable[..., Any]
+    simulate: Any
     summarize: Callable[..., Any] | None
     batched: bool
     inputs: Any

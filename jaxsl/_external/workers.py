@@ -1,5 +1,6 @@
 """Sharing calls among processes or an executor, and surviving those that die or hang."""
 
+import itertools
 import threading
 import time
 from collections import deque
@@ -59,14 +60,27 @@ class Workers:
 
     def run(self, job: Job, calls: list[Call]) -> list[Any]:
         """One result for each call. Those that failed are None, if failing is allowed."""
+        found = dict(itertools.chain.from_iterable(self.stream(job, calls)))
+        return [found.get(index) for index in range(len(calls))]
+
+    def stream(
+        self, job: Job, calls: list[Call], lot: int | None = None
+    ) -> Generator[list[tuple[int, Any]]]:
+        """Results with their indices, as they come, and an empty list now and then while waiting.
+
+        `lot` is how many calls a worker is given at a time. Closing it ends the calls in flight.
+        """
         if self.executor is None and self.count == 1 and self.timeout is None:
-            return [self._checked(item, job.run(item)) for item in calls]
-        return self._spread(_packed(job), calls)
+            for index, item in enumerate(calls):
+                yield [(index, self._checked(item, job.run(item)))]
+                self._heed_interrupt()
+        else:
+            yield from self._spread(_packed(job), calls, lot)
 
     def _checked(self, item: Call, result: Any) -> Any:
-        self._heed_interrupt()  # first, as Ctrl-C also kills an external program
         if not isinstance(result, Failure):
             return result
+        self._heed_interrupt()  # first, as Ctrl-C also kills an external program
         theta = {name: np.asarray(value).tolist() for name, value in item.theta.items()}
         message = f"The simulator {result.description} at theta = {theta}."
         if self.on_error == "fail":
@@ -80,13 +94,15 @@ class Workers:
             f"failed simulation.{remote}"
         ) from result.error
 
-    def _spread(self, packed: bytes, calls: list[Call]) -> list[Any]:
+    def _spread(
+        self, packed: bytes, calls: list[Call], size: int | None
+    ) -> Generator[list[tuple[int, Any]]]:
         # A time limit is per call, so each then goes alone, and only when a worker is free.
-        lots = len(calls) if self.timeout else 4 * max(self.count, 16 * bool(self.executor))
+        lots = 4 * max(self.count, 16 * bool(self.executor))
+        lots = len(calls) if self.timeout else max(lots, len(calls) // (size or len(calls) or 1))
         queue = deque(np.array_split(np.arange(len(calls)), max(min(lots, len(calls)), 1)))
         suspects: deque[np.ndarray] = deque()  # were running when a worker died: retried alone
         running: dict[Future[Any], tuple[np.ndarray, float]] = {}
-        results: list[Any] = [None] * len(calls)
         alone = False
         try:
             while queue or suspects or running:
@@ -95,29 +111,31 @@ class Workers:
                     task = run_packed, packed, [calls[i] for i in lot], self.on_error == "raise"
                     running[self._executor(packed).submit(*task)] = lot, time.monotonic()
                 done, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
+                yield []
                 self._heed_interrupt()
                 if self.executor is None and any(_is_broken(future) for future in done):
                     lost = self._abandon(running)
                     if len(lost) == 1 and len(lost[0]) == 1:
-                        self._checked(calls[lost[0][0]], Failure("killed its worker process"))
+                        index, failure = lost[0][0], Failure("killed its worker process")
+                        yield [(index, self._checked(calls[index], failure))]
                     else:
                         suspects.extend(_halved(lost))
                     continue
                 for future in done:
                     lot = running.pop(future)[0]
                     for index, result in zip(lot, _outcome(future, len(lot)), strict=False):
-                        results[index] = self._checked(calls[index], result)
+                        yield [(index, self._checked(calls[index], result))]
                 for future in self._overdue(running):
                     failure = Failure(f"ran for more than timeout={self.timeout:g} seconds")
-                    self._checked(calls[running.pop(future)[0][0]], failure)
+                    index = running.pop(future)[0][0]
                     future.cancel()
+                    yield [(index, self._checked(calls[index], failure))]
                     if self.executor is None:
                         queue.extend(self._abandon(running))
                         break
         except BaseException:
             self._abandon(running)
             raise
-        return results
 
     def _has_room(self, running: dict[Any, Any], cautious: Any) -> bool:
         if cautious:

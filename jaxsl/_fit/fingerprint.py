@@ -24,48 +24,58 @@ def fingerprint(
     path: Any,
 ) -> dict[str, Any]:
     """This run's fingerprint. If one is stored, refuse to go on unless they agree."""
-    simulator, target = session.simulator, session.target
-    described = {
-        "parameters": [f"{item.name}{list(item.shape)}" for item in simulator.prior.free],
-        "summaries": simulator.names,
-        "dtype": str(simulator.dtype),
-        "failures": simulator.model.failures,
-        **settings,
-    }
+    target = session.target
     numbers = {
         "data": jax.tree.leaves(target.data),
         "observed summaries": [target.observed],
         "inputs": jax.tree.leaves(target.known.inputs),
         "init": [] if start.positions is None else [start.positions],
     }
+    identity = {"described": described(session, settings), "numbers": numbers}
     if stored is not None:
-        for name, value in stored["described"].items():
-            if described[name] != value:
-                raise _refusal(path, f"{name}: {value} there, and {described[name]} here")
-        for name, arrays in stored["numbers"].items():
-            tolerance = 0 if name in ("data", "inputs") else 1e-4
-            if not _close(arrays, numbers[name], tolerance):
-                raise _refusal(path, name)
+        require_same(stored, identity, path)
     probes = _probe(session, start, None if stored is None else stored["probes"]["positions"])
     for name in ("prior", "simulator") if stored is not None else ():
         assert stored is not None
         if _close([stored["probes"][name]], [probes[name]], 1e-4):
             continue
-        if name == "prior" or stored["platform"] == describe_platform():
-            raise _refusal(path, f"the model's {name}")
-        # A chaotic simulator turns any change in rounding into different output.
-        session.warn(
-            SamplingWarning(
-                f"The simulator's output differs from when {path} was written, on "
-                f"{stored['platform']}. If you have changed the model, start a new checkpoint."
-            )
-        )
+        if name == "prior":
+            raise refusal(path, "the model's prior")
+        simulator_differs(session, stored["platform"], path)
+    return identity | {"probes": probes, "platform": describe_platform()}
+
+
+def described(session: Session, settings: dict[str, Any]) -> dict[str, Any]:
+    simulator = session.simulator
     return {
-        "described": described,
-        "numbers": numbers,
-        "probes": probes,
-        "platform": describe_platform(),
+        "parameters": [f"{item.name}{list(item.shape)}" for item in simulator.prior.free],
+        "summaries": simulator.names,
+        "dtype": str(simulator.dtype),
+        "failures": simulator.model.failures,
+        **settings,
     }
+
+
+def require_same(stored: dict[str, Any], found: dict[str, Any], path: Any) -> None:
+    for name, value in stored["described"].items():
+        if found["described"][name] != value:
+            raise refusal(path, f"{name}: {value} there, and {found['described'][name]} here")
+    for name, arrays in stored["numbers"].items():
+        tolerance = 0 if name in ("data", "inputs") else 1e-4
+        if not _close(arrays, found["numbers"][name], tolerance):
+            raise refusal(path, name)
+
+
+def simulator_differs(session: Session, written_on: str, path: Any, advice: str = "") -> None:
+    """Refuse, unless the platform differs: a chaotic simulator magnifies any change in rounding."""
+    if written_on == describe_platform():
+        raise refusal(path, "the model's simulator", advice)
+    session.warn(
+        SamplingWarning(
+            f"The simulator's output differs from when {path} was written, on {written_on}. If you "
+            "have changed the model, start a new checkpoint."
+        )
+    )
 
 
 def _probe(session: Session, start: Start, positions: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -95,10 +105,10 @@ def _close(stored: list[Any], found: list[Any], tolerance: float) -> bool:
     )
 
 
-def _refusal(path: Any, difference: str) -> ValueError:
+def refusal(path: Any, difference: str, advice: str = "") -> ValueError:
     return ValueError(
         f"The checkpoint {path} is from another run, which differs in {difference}. Repeat the "
-        "original call, or give another path."
+        f"original call, or give another path.{advice}"
     )
 
 

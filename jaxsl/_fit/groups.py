@@ -96,8 +96,11 @@ def observed_group(session: Session) -> xr.Dataset:
 
 def simulations_group(session: Session) -> xr.Dataset:
     positions, rows = map(np.concatenate, zip(*(session.kept_simulations or []), strict=True))
+    return with_summaries(session, parameter_group(session, positions, ("simulation",)), rows)
+
+
+def with_summaries(session: Session, group: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
     summaries = summaries_array(session, rows, ("simulation",))
-    group = parameter_group(session, positions, ("simulation",))
     taken = {name: f"parameter_{name}" for name in ("summary", "summaries") if name in group}
     return group.rename(taken).assign(summaries=summaries)
 

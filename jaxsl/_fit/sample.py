@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Generator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,10 +21,10 @@ from jaxsl._fit.groups import DRAWS, observed_group, parameter_group
 from jaxsl._fit.options import check_sizes, make_budget, make_goal, make_plan, make_schedule
 from jaxsl._fit.starts import read_start
 from jaxsl._model import Model
-from jaxsl._model.target import bind
+from jaxsl._model.target import Target, bind
 from jaxsl._runner.budget import Budget, catching_signals
 from jaxsl._runner.devices import one_blas_thread
-from jaxsl._runner.session import Session
+from jaxsl._runner.session import Session, Watcher
 from jaxsl._storage.checkpoints import Checkpoint
 from jaxsl._warnings import SamplingWarning
 
@@ -148,15 +148,30 @@ def opened(
     """A session that shows progress, raises its warnings and stops in good order on a signal."""
     rng, budget = generator(seed, purpose), budget or make_budget(None, None, None)
     started = time.perf_counter()
-    session = Session(bind(model, data, summaries, inputs), rng, budget)
+    target = bind(model, data, summaries, inputs)
+    seconds = time.perf_counter() - started
+    with running_on(target, rng, budget, _progress.watcher(progress)) as session:
+        session.seconds_compile += seconds
+        yield session
+
+
+@contextmanager
+def running_on(
+    target: Target,
+    rng: np.random.Generator,
+    budget: Budget,
+    watcher: Watcher | None = None,
+    interruptible: bool = True,
+) -> Generator[Session]:
+    """`opened`, once the model is bound. Unless `interruptible`, Ctrl-C raises as it usually does."""
+    session = Session(target, rng, budget)
     budget.simulations += session.simulator.probes
-    session.seconds_compile = time.perf_counter() - started
-    # Labels that do not fit must fail now, not when the result is built.
-    parameter_group(session, np.zeros((1, 0, session.size)), DRAWS), observed_group(session)
-    session.watcher, session.on_warning = _progress.watcher(progress), warn
+    session.watcher, session.on_warning = watcher or Watcher(), warn
     try:
+        # Labels that do not fit must fail now, not when the result is built.
+        parameter_group(session, np.zeros((1, 0, session.size)), DRAWS), observed_group(session)
         with (
-            catching_signals(budget.interrupted),
+            catching_signals(budget.interrupted) if interruptible else nullcontext(),
             session.simulator.running(budget.interrupted, session.target.known),
             one_blas_thread(),
         ):

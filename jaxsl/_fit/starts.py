@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsl._runner.positions import locate, locate_inside, stacked
 from jaxsl._runner.session import Session
+from jaxsl._statistics.clouds import effective_count, resample
 from jaxsl._storage.results import groups_of, is_result
 from jaxsl.stages._resume import Resume
 
@@ -66,5 +67,26 @@ def _from_result(session: Session, result: Any) -> Start:
         return Start(positions)
     attrs = result.attrs
     peaks = json.loads(attrs.get("peaks", "null"))
-    simulations = int(attrs["simulations_per_step"]) if peaks else None
-    return Start(positions, Resume(positions, peaks, simulations, int(attrs.get("blocks", 1))))
+    simulations = int(attrs.get("simulations_per_step", 0)) if peaks else 0
+    return Start(
+        positions, Resume(positions, peaks, simulations or None, int(attrs.get("blocks", 1)))
+    )
+
+
+def prior_positions(session: Session, count: int) -> np.ndarray:
+    """Draws from the prior itself: any `numpyro.factor` is honoured by resampling."""
+    if session.simulator.prior.improper:
+        raise ValueError("An improper prior cannot be drawn from. Give the model a proper one.")
+    for tried in (count, 8 * count + 4096, 64 * count + 2**18):
+        positions = session.draw_prior(tried)
+        point = session.prior(positions)
+        inside = np.isfinite(point.log_density)
+        positions, log_weights = positions[inside], point.log_factor[inside]
+        if len(positions) >= count and np.ptp(log_weights) == 0:
+            return positions[:count]
+        if len(positions) and effective_count(log_weights) >= 2 * count:
+            return positions[resample(session.rng, log_weights, count)]
+    raise ValueError(
+        f"Too few of {tried} draws from the prior satisfy its numpyro.factor or fixed values. "
+        "Write the constraint into the distributions."
+    )

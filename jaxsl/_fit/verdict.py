@@ -8,6 +8,7 @@ from jaxsl._diagnostics import longest_stuck
 from jaxsl._fit.drawing import R_HAT_LIMIT, Health
 from jaxsl._fit.options import Goal
 from jaxsl._kernel import Record
+from jaxsl._model import Model
 from jaxsl._runner.chains import Run
 from jaxsl._warmup.misfit import is_gross
 from jaxsl._warmup.pilot import Pilot
@@ -144,12 +145,18 @@ def _quieter(evidence: Evidence) -> str:
 def _failures(evidence: Evidence) -> SamplingWarning | None:
     if evidence.failed_share < _NOTABLE:
         return None
-    penalized = evidence.run.kernel.simulator.model.failures == "penalize"
-    effect = "counts against" if penalized else "is ignored at"
-    workers = evidence.run.kernel.simulator.model._workers
-    cause = (workers and workers.first_failure) or "A summary was NaN or infinite."
+    which = f"{evidence.failed_share:.1%} of the simulations"
+    return failure_warning(evidence.run.kernel.simulator.model, which)
+
+
+def failure_cause(model: Model) -> str:
+    return (model._workers and model._workers.first_failure) or "A summary was NaN or infinite."
+
+
+def failure_warning(model: Model, which: str) -> SamplingWarning:
+    effect = "counts against" if model.failures == "penalize" else "is ignored at"
     return SamplingWarning(
-        f"{evidence.failed_share:.1%} of the simulations failed. {cause} "
+        f"{which} failed. {failure_cause(model)} "
         f"They were left out, and failing {effect} a θ (see Model's failures=). If they are not "
         "meant to fail, mend the simulator or narrow the prior."
     )

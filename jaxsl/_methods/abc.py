@@ -9,9 +9,9 @@ from scipy.special import logsumexp, softmax
 
 from jaxsl._arguments import whole_number
 from jaxsl._fit.options import make_budget
+from jaxsl._fit.starts import prior_positions
 from jaxsl._methods.common import posterior_result, running
 from jaxsl._methods.density_ratio import Cloud, greatest_ratio
-from jaxsl._methods.predict import prior_positions
 from jaxsl._model import Model
 from jaxsl._runner.budget import Stopped
 from jaxsl._runner.session import Session

@@ -12,8 +12,9 @@ from jaxsl import _plots
 from jaxsl._arguments import whole_number
 from jaxsl._calling import entry_names
 from jaxsl._fit.sample import warn
-from jaxsl._methods.many import fit_all
-from jaxsl._methods.predict import datasets, prior_positions, unobserved
+from jaxsl._fit.starts import prior_positions
+from jaxsl._methods.many import METHODS, fit_all
+from jaxsl._methods.predict import datasets, unobserved
 from jaxsl._model import Model
 from jaxsl._runner.positions import locate_inside, stacked
 from jaxsl._text import table
@@ -84,6 +85,8 @@ def calibrate(
     model: Model,
     replicates: int = 200,
     theta: Mapping[str, Any] | None = None,
+    *,
+    method: str = "sample",
     **sample_options: Any,
 ) -> Calibration:
     """Simulate data sets, fit each, and see whether the intervals cover as they claim.
@@ -94,8 +97,11 @@ def calibrate(
         model: The model. Data come from its real simulator.
         replicates: How many data sets.
         theta: Simulate all of them at this θ. With None, each has its own θ from the prior.
-        **sample_options: As for `sample`.
+        method: "sample" or "emulate", which fits each data set.
+        **sample_options: As for that function.
     """
+    if method not in METHODS:
+        raise ValueError(f'method must be "sample" or "emulate", not {method!r}.')
     replicates, inputs = (
         whole_number("replicates", replicates, 2),
         sample_options.pop("inputs", None),
@@ -111,7 +117,7 @@ def calibrate(
     truths = session.prior(positions).theta
     data = datasets(session, truths)
     each = [jax.tree.map(lambda x, index=index: x[index], data) for index in range(replicates)]
-    results = fit_all(model, each, [inputs] * replicates, sample_options)
+    results = fit_all(model, each, [inputs] * replicates, sample_options, method)
 
     fitted = [index for index, result in enumerate(results) if result.posterior.sizes["draw"]]
     if not fitted:

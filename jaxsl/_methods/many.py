@@ -16,6 +16,7 @@ from tqdm import tqdm
 from jaxsl._arguments import generator, random_keys
 from jaxsl._fit.groups import DRAWS, common_attrs, parameter_group
 from jaxsl._fit.sample import run_sample, sample, warn
+from jaxsl._inference.emulate import emulate, run_emulate
 from jaxsl._methods.predict import unobserved
 from jaxsl._model import Model
 from jaxsl._model.target import UndefinedSummaries, bind
@@ -25,6 +26,7 @@ from jaxsl._storage.results import as_result
 from jaxsl._warnings import ConvergenceWarning, SamplingWarning
 
 _MOST_AT_ONCE = 8
+METHODS = {"sample": (sample, run_sample), "emulate": (emulate, run_emulate)}
 
 
 def sample_many(
@@ -61,7 +63,10 @@ def sample_many(
     return results
 
 
-def fit_all(model: Model, datasets: Any, inputs: Any, options: dict[str, Any]) -> list[Any]:
+def fit_all(
+    model: Model, datasets: Any, inputs: Any, options: dict[str, Any], method: str = "sample"
+) -> list[Any]:
+    public, run = METHODS[method]
     if isinstance(datasets, Mapping | str) or not len(datasets := list(datasets)):
         raise ValueError("datasets must be a list with at least one data set.")
     inputs = [None] * len(datasets) if inputs is None else inputs
@@ -69,7 +74,7 @@ def fit_all(model: Model, datasets: Any, inputs: Any, options: dict[str, Any]) -
         raise ValueError(
             f"inputs must be a list with one entry for each of {len(datasets)} data sets."
         )
-    bound = inspect.signature(sample).bind(model, None, **options)
+    bound = inspect.signature(public).bind(model, None, **options)
     bound.apply_defaults()
     shared = bound.arguments
     seeds = random_keys(generator(shared["seed"], "many"), len(datasets))
@@ -84,7 +89,7 @@ def fit_all(model: Model, datasets: Any, inputs: Any, options: dict[str, Any]) -
         call = SimpleNamespace(**shared | own | {"progress": False, "checkpoint": path})
         try:
             if not interrupted.is_set():
-                return run_sample(call, interrupted)
+                return run(call, interrupted)
         except (ValueError, RuntimeError, np.linalg.LinAlgError) as error:
             failures.append(error)
             return _unfitted(model, inputs[index], str(error))

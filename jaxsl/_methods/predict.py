@@ -10,7 +10,7 @@ from jaxsl._arguments import generator, random_keys, whole_number
 from jaxsl._fit.groups import DRAWS, common_attrs, data_group, parameter_group
 from jaxsl._fit.options import make_budget
 from jaxsl._fit.sample import warn
-from jaxsl._fit.starts import posterior_values
+from jaxsl._fit.starts import posterior_values, prior_positions
 from jaxsl._model import Model
 from jaxsl._model.inspection import inspect_model, size_in_bytes
 from jaxsl._model.simulator import Known, Simulator
@@ -18,7 +18,6 @@ from jaxsl._model.target import Target
 from jaxsl._runner.layout import lanes
 from jaxsl._runner.positions import locate_inside, stacked
 from jaxsl._runner.session import Session
-from jaxsl._statistics.clouds import effective_count, resample
 from jaxsl._storage.results import as_result
 from jaxsl._warnings import SamplingWarning
 
@@ -104,25 +103,6 @@ def unobserved(model: Model, inputs: Any, seed: Any, purpose: str) -> Session:
     simulator, inputs = inspect_model(model, inputs)
     target = Target(simulator, Known(inputs, None), np.zeros(len(simulator.used)), None)
     return Session(target, generator(seed, purpose), make_budget(None, None, None))
-
-
-def prior_positions(session: Session, count: int) -> np.ndarray:
-    """Draws from the prior itself: any `numpyro.factor` is honoured by resampling."""
-    if session.simulator.prior.improper:
-        raise ValueError("An improper prior cannot be drawn from. Give the model a proper one.")
-    for tried in (count, 8 * count + 4096, 64 * count + 2**18):
-        positions = session.draw_prior(tried)
-        point = session.prior(positions)
-        inside = np.isfinite(point.log_density)
-        positions, log_weights = positions[inside], point.log_factor[inside]
-        if len(positions) >= count and np.ptp(log_weights) == 0:
-            return positions[:count]
-        if len(positions) and effective_count(log_weights) >= 2 * count:
-            return positions[resample(session.rng, log_weights, count)]
-    raise ValueError(
-        f"Too few of {tried} draws from the prior satisfy its numpyro.factor or fixed values. "
-        "Write the constraint into the distributions."
-    )
 
 
 def datasets(session: Session, theta: dict[str, np.ndarray], tile: int | None = None) -> Any:

@@ -3,21 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Generator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsl._arguments import random_keys
 from jaxsl._calling import declares
 from jaxsl._external.task import Call, Job, over_parts
 from jaxsl._external.workers import Workers
 from jaxsl._model.simulator import Known, Simulator
 
-_MOST_PROBES = 64
+
+class Probing(NamedTuple):
+    """How to find a simulation that works, from which to learn the shapes."""
+
+    seed: int = 0
+    most: int = 64
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,19 @@ class HostSimulator(Simulator):
         with self.workers.open():
             return self._run(self.job(known), theta, keys)
 
+    def stream_on_host(
+        self, theta: Any, keys: np.ndarray, known: Known, lot: int
+    ) -> Generator[tuple[np.ndarray, np.ndarray]]:
+        """Indices and their summaries, as they finish. Each row is a call of its own."""
+        calls, none = self._calls(theta, keys, join=False), np.zeros((0, len(self.used)))
+        with (
+            self.workers.open(),
+            closing(self.workers.stream(self.job(known), calls, lot)) as found,
+        ):
+            for results in found:
+                rows = np.concatenate([none, *(self._rows(parts, 1) for _, parts in results)])
+                yield np.array([index for index, _ in results], int), rows
+
     def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> Any:
         job = self.job(Known(inputs, None))._replace(wants_data=True)
         with self.workers.open():
@@ -102,10 +121,10 @@ class HostSimulator(Simulator):
         results = zip(calls, self.workers.run(job, calls), strict=True)
         return np.concatenate([self._rows(parts, item.size) for item, parts in results])
 
-    def _calls(self, theta: Any, keys: np.ndarray) -> list[Call]:
+    def _calls(self, theta: Any, keys: np.ndarray, join: bool = True) -> list[Call]:
         """A batched simulator gets each run of consecutive keys at one θ, which is one block."""
         theta, starts = self._ordered(theta), np.ones(len(keys), bool)
-        if self.workers.batched:
+        if self.workers.batched and join:
             follows = (np.diff(keys, axis=0) == (0, 1)).all(1)
             for value in theta.values():
                 follows &= (value[1:] == value[:-1]).all(tuple(range(1, value.ndim)))
@@ -129,25 +148,28 @@ class HostSimulator(Simulator):
         return (rows[:, self.used] if self.model._dropped else rows).astype(self.dtype)
 
 
-def probed(blank: Simulator, inputs: Any) -> HostSimulator:
+def probed(blank: Simulator, inputs: Any, probing: Probing) -> HostSimulator:
     """Learn the shapes from a real simulation, at the first prior draw that works."""
     simulator, prior = HostSimulator(**vars(blank)), blank.prior
 
     def draw(words: Array) -> Any:
-        return prior.evaluate(prior.draw(words, inputs, jnp.ones(prior.size)), inputs)
+        position = prior.draw(words, inputs, jnp.ones(prior.size))
+        return position, prior.evaluate(position, inputs)
 
-    keys = np.random.default_rng(0).integers(2**32, size=(_MOST_PROBES, 2), dtype=np.uint32)
+    keys = random_keys(np.random.default_rng(probing.seed), Probing().most)
     with jax.enable_x64(True):
-        points = jax.device_get(jax.jit(jax.vmap(draw))(keys))
+        positions, points = jax.device_get(jax.jit(jax.vmap(draw))(keys))
     job, workers = simulator.job(Known(inputs, None)), simulator.workers
     calls = simulator._calls(points.theta, keys)
+    allowed = np.flatnonzero(np.isfinite(points.log_density))[: probing.most]
     with workers.open():
-        for probes, index in enumerate(np.flatnonzero(np.isfinite(points.log_density)), 1):
+        for probes, index in enumerate(allowed, 1):
             (batch,) = workers.run(job._replace(wants_data=True), [calls[index]])
             if batch is not None:
-                return _with_shapes(dataclasses.replace(simulator, probes=probes), job, batch)
+                tried = positions[allowed[:probes]], batch
+                return _with_shapes(dataclasses.replace(simulator, probed=tried), job, batch)
         raise ValueError(
-            f"The simulator failed at each of {_MOST_PROBES} draws from the prior. "
+            f"The simulator failed at each of {len(allowed)} draws from the prior. "
             f"{workers.first_failure or ''} Mend it, or narrow the prior."
         )
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxsl._calling import declares
-from jaxsl._model.host import probed
+from jaxsl._model.host import Probing, probed
 from jaxsl._model.model import Model
 from jaxsl._model.prior import describe_prior
 from jaxsl._model.simulator import Known, Simulator, narrowed
@@ -31,22 +31,38 @@ _UNTRACEABLE = (
 )
 
 
-def inspect_model(model: Model, inputs: Any = None) -> tuple[Simulator, Any]:
+def inspect_model(
+    model: Model, inputs: Any = None, probing: Probing | None = None
+) -> tuple[Simulator, Any]:
     """The model's `Simulator`, and its inputs (or these instead) as arrays in its precision."""
+    simulator, inputs = traced(model, inputs)
+    if model.simulate is None:
+        raise ValueError(
+            "This model has no simulator, and this call needs to simulate. Give one, as in "
+            "Model(prior, simulate). If it runs elsewhere, get θ from jaxsl.suggest and pass the "
+            "runs to jaxsl.emulate as table=, without simulations=."
+        )
+    if model._workers:
+        with TRACING:
+            simulator = probed(simulator, inputs, probing or Probing())
+    check_summaries(simulator)
+    return simulator, inputs
+
+
+def traced(model: Model, inputs: Any) -> tuple[Simulator, Any]:
+    """What can be learned without running anything: only the prior, unless JAX can trace the rest."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a jaxsl.Model, but got {type(model).__name__}. "
             "A bundled model is made by calling it, as in jaxsl.models.g_and_k()."
         )
-    dtype = np.dtype(model.dtype or jax.dtypes.canonicalize_dtype(float))
+    default = np.float64 if model.simulate is None else jax.dtypes.canonicalize_dtype(float)
+    dtype = np.dtype(model.dtype or default)
     inputs = as_arrays(model.inputs if inputs is None else inputs, dtype, "inputs")
     leaves, structure = jax.tree.flatten(inputs)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     with TRACING:
-        simulator = _up_to_date(model.replace(inputs=None), dtype, structure, shapes)
-        simulator = probed(simulator, inputs) if model._workers else simulator
-    _check_summaries(simulator)
-    return simulator, inputs
+        return _up_to_date(model.replace(inputs=None), dtype, structure, shapes), inputs
 
 
 def as_arrays(tree: Any, dtype: np.dtype, what: str) -> Any:
@@ -118,7 +134,7 @@ def _inspect(model: Model, dtype: np.dtype, structure: Any, shapes: tuple[Any, .
         prior = describe_prior(model, inputs)
     _check_names([item.name for item in prior.parameters])
     simulator = Simulator((model._program, structure, shapes), dtype, (), prior, None, None, 0)
-    if model._workers:
+    if model._workers or model.simulate is None:
         return simulator
     found: dict[str, Any] = {}
 
@@ -187,9 +203,10 @@ def _check_shortcut(short: dict[str, Any], full: dict[str, Any]) -> None:
         )
 
 
-def _check_summaries(simulator: Simulator) -> None:
+def check_summaries(simulator: Simulator, all_known: bool = True) -> None:
     names = simulator.all_names
-    if unknown := set(simulator.model._dropped) - {*names, *dict(simulator.parts)}:
+    unknown = set(simulator.model._dropped) - {*names, *dict(simulator.parts)}
+    if unknown and all_known:
         raise ValueError(f"Cannot drop {sorted(unknown)}: the summaries are {names}.")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"Two summaries are both named {repeated[0]!r}. Rename one.")

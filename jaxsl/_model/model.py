@@ -39,6 +39,7 @@ class Model:
     Args:
         prior: A dict of NumPyro distributions, or a NumPyro model function.
         simulate: `simulate(theta, noise)` returns one data set: an array or a dict of arrays.
+            With None, the simulator runs elsewhere, and only `emulate` and `suggest` take the model.
         noise: `noise(key)` returns the randomness of one simulation, free of θ. With None,
             `simulate` gets a PRNG key.
         summarize: Maps a data set to a vector, or to a dict of named scalars and vectors. With
@@ -63,7 +64,7 @@ class Model:
     """
 
     prior: Mapping[str, Distribution] | Callable[..., Any]
-    simulate: Callable[..., Any]
+    simulate: Callable[..., Any] | None = None
     _: KW_ONLY
     noise: Callable[..., Any] | None = None
     summarize: Callable[..., Any] | None = None
@@ -79,13 +80,15 @@ class Model:
 
     def __post_init__(self) -> None:
         _check_prior(self.prior)
-        _require_function("simulate", self.simulate)
+        _require_function("simulate", self.simulate, optional=self._workers is None)
         _require_function("noise", self.noise, optional=True)
         _require_function("summarize", self.summarize, optional=True)
         if self.failures not in ("penalize", "condition"):
             raise ValueError(f'failures must be "penalize" or "condition", not {self.failures!r}.')
         if not isinstance(self.shortcut, Shortcut | None):
             raise TypeError("shortcut must be a jaxsl.Shortcut(simulate, noise).")
+        if self.simulate is None and (self.noise or self.shortcut):
+            raise ValueError("noise= and shortcut= belong to a simulator. Give simulate too.")
         if self._workers is not None and (self.noise or self.shortcut):
             raise ValueError("A NumPy model takes no noise= or shortcut=: it draws from its rng.")
         if self.dtype is not None:

@@ -98,15 +98,18 @@ class Prior:
         _trace(self.model, inputs, choose)
         return jnp.concatenate(pieces).astype(jnp.float64)
 
-    def locate(self, theta: Mapping[str, Array], inputs: Any) -> tuple[Array, dict[str, Array]]:
+    def locate(
+        self, theta: Mapping[str, Array], inputs: Any, within: Array | None = None
+    ) -> tuple[Array, dict[str, Array]]:
         """The position of θ, and whether each parameter lies in its support or on its edge."""
         pieces, inside = [], {}
+        offsets = self._split(jnp.full(self.size, 0.5) if within is None else within)
 
         def choose(name: str, distribution: Distribution) -> Array:
             value = theta[name]
             if not _entry_support(distribution).is_discrete:
                 value = _onto_support(distribution, value)
-            free = _unconstrain(distribution, value, 0.5)
+            free = _unconstrain(distribution, value, offsets[name])
             moved = _constrain(distribution, free)[0]
             on_edge = jnp.all(jnp.abs(moved - value) <= 1e-5 * (1 + jnp.abs(value)))
             inside[name] = (_in_support(distribution, value) | on_edge) & jnp.isfinite(free).all()

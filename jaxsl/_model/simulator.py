@@ -1,6 +1,6 @@
 """A model's functions with their shapes and precision settled, ready to be traced."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -36,7 +36,12 @@ class Simulator:
     data_shapes: Any = field(compare=False)
     noise_shapes: Any = field(compare=False)
     width: int = field(compare=False)  # bytes of noise and data in one simulation
-    probes: int = field(default=0, compare=False)  # simulations run to learn these shapes
+    # The positions simulated to learn these shapes. All failed but the last, whose data follow.
+    probed: tuple[Any, Any] = field(default=((), None), compare=False)
+
+    @property
+    def probes(self) -> int:
+        return len(self.probed[0])
 
     @property
     def model(self) -> Model:
@@ -68,6 +73,11 @@ class Simulator:
         return False
 
     def run_on_host(self, theta: Any, keys: np.ndarray, known: Known) -> np.ndarray:
+        raise NotImplementedError
+
+    def stream_on_host(
+        self, theta: Any, keys: np.ndarray, known: Known, lot: int
+    ) -> Generator[tuple[np.ndarray, np.ndarray]]:
         raise NotImplementedError
 
     def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> Any:

@@ -1,5 +1,6 @@
 """A simulator joined to what was observed."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl._calling import declares
-from jaxsl._model.inspection import as_arrays, inspect_model
+from jaxsl._external.task import Job, over_parts
+from jaxsl._model.host import Probing
+from jaxsl._model.inspection import as_arrays, check_summaries, inspect_model, traced
 from jaxsl._model.model import Model
 from jaxsl._model.simulator import Known, Simulator
 
@@ -47,10 +50,15 @@ class Target(NamedTuple):
     data: Any  # None if only summaries were given
 
 
-def bind(model: Model, data: Any = None, summaries: Any = None, inputs: Any = None) -> Target:
-    if (data is None) == (summaries is None):
-        raise ValueError("Give either the observed data or summaries=, and not both.")
-    simulator, inputs = inspect_model(model, inputs)
+def bind(
+    model: Model,
+    data: Any = None,
+    summaries: Any = None,
+    inputs: Any = None,
+    probing: Probing | None = None,
+) -> Target:
+    _require_one(data, summaries)
+    simulator, inputs = inspect_model(model, inputs, probing)
     refers_to_data = declares(model.summarize, "observed")
     if data is None:
         known = Known(inputs, None)
@@ -62,6 +70,65 @@ def bind(model: Model, data: Any = None, summaries: Any = None, inputs: Any = No
         narrow = as_arrays(data, simulator.dtype, "data")
         known = Known(inputs, narrow if refers_to_data else None)
         observed = summarize_data(simulator, narrow, known)
+    return _finite_target(simulator, known, observed, data)
+
+
+def bind_without_simulating(
+    model: Model, data: Any, summaries: Any, inputs: Any, names: list[str]
+) -> Target:
+    """Where JAX cannot trace the simulator, the summaries take their shapes from the observation.
+
+    `names` label a bare vector of summaries, if they are as many.
+    """
+    _require_one(data, summaries)
+    simulator, arrays = traced(model, inputs)
+    if model.simulate is not None and not model._workers:
+        return bind(model, data, summaries, inputs)
+    if data is not None:
+        data = as_arrays(
+            list(data) if isinstance(data, tuple | range) else data, simulator.dtype, "data"
+        )
+        batched = bool(model._workers and model._workers.batched)
+        job = Job(model.simulate, model.summarize, batched, arrays, data)
+        found = job.summaries(over_parts(lambda x: x[None], data) if batched else data)
+        parts = {name: part[0] for name, part in found.items()}
+    elif hasattr(summaries, "keys") and all(
+        isinstance(name, str) for name in list(summaries.keys())
+    ):
+        parts = {
+            name: as_arrays(summaries[name], np.dtype(float), "summaries")
+            for name in list(summaries.keys())
+        }
+    elif len(vector := _numbers(summaries)) == len(names):
+        parts = dict(zip(names, vector, strict=True))
+    else:
+        parts = {"summary": vector}
+    shapes = tuple((name, np.shape(part)) for name, part in parts.items())
+    simulator = dataclasses.replace(simulator, parts=shapes)
+    # What was dropped need not have been observed.
+    check_summaries(simulator, all_known=data is not None)
+    observed = np.concatenate([np.ravel(part) for part in parts.values()]).astype(float)
+    known = Known(arrays, data if declares(model.summarize, "observed") else None)
+    return _finite_target(simulator, known, observed[simulator.used], data)
+
+
+def probed_summaries(target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and summaries of the simulations that were run to learn the shapes."""
+    positions, batch = target.simulator.probed
+    rows = np.full((len(positions), len(target.observed)), np.nan)
+    if batch is not None:
+        rows[-1] = target.simulator.summarize_observed(
+            over_parts(lambda x: x[0], batch), target.known
+        )
+    return positions, rows
+
+
+def _require_one(data: Any, summaries: Any) -> None:
+    if (data is None) == (summaries is None):
+        raise ValueError("Give either the observed data or summaries=, and not both.")
+
+
+def _finite_target(simulator: Simulator, known: Known, observed: np.ndarray, data: Any) -> Target:
     if broken := [n for n, x in zip(simulator.names, observed, strict=True) if not np.isfinite(x)]:
         raise UndefinedSummaries(
             f"The observed summaries {broken[:10]} are NaN or infinite. If the data have missing "

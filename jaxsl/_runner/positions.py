@@ -45,11 +45,17 @@ def stacked(prior: Prior, theta: Any, what: str) -> tuple[dict[str, np.ndarray],
     }, batch
 
 
-def locate(session: Session, theta: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Positions [n, p], and for each the first parameter outside the prior, or ""."""
-    inputs = session.target.known.inputs
+def locate(
+    session: Session, theta: Mapping[str, np.ndarray], within: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions [n, p], and for each the first parameter outside the prior, or "".
+
+    `within` [n, p] says where each integer lies in the unit interval that it owns.
+    """
+    inputs, count = session.target.known.inputs, len(next(iter(theta.values())))
+    within = np.full((count, session.size), 0.5) if within is None else within
     positions, inside = session.map_rows(
-        _locate, session.simulator.prior, (dict(theta),), inputs, 256
+        _locate, session.simulator.prior, (dict(theta), within), inputs, 256
     )
     possible = np.isfinite(session.prior(positions).log_density)
     culprits = np.where(possible, "", ", ".join(theta)).astype(object)
@@ -70,5 +76,5 @@ def locate_inside(session: Session, theta: Mapping[str, np.ndarray], what: str) 
 
 
 @seldom_run
-def _locate(prior: Prior, inputs: Any, theta: Mapping[str, Any]) -> Any:
-    return prior.locate(theta, inputs)
+def _locate(prior: Prior, inputs: Any, theta: Mapping[str, Any], within: Any) -> Any:
+    return prior.locate(theta, inputs, within)

@@ -176,6 +176,11 @@ class Session:
         result[inside] = rows.reshape(-1, repeats, size)
         return result
 
+    def simulate_rows(self, positions: np.ndarray, keys: np.ndarray, tile: int) -> np.ndarray:
+        """The summaries [n, d] of a JAX simulator, one key to a position. Nothing is counted."""
+        known = self.target.known
+        return self.map_rows(_simulate, self.simulator, (positions, keys), known, tile, spread=True)
+
     def usable(self, rows: np.ndarray) -> np.ndarray:
         """The summaries that the likelihood uses, NaN for simulations that it leaves out."""
         valid = self.selection.validity(rows, self.target.observed)[1]
@@ -200,8 +205,7 @@ class Session:
             if simulator.on_host:
                 rows = simulator.run_on_host(self.prior(positions).theta, keys, known)
             else:
-                columns, tile = (positions, keys), lanes(simulator)
-                rows = self.map_rows(_simulate, simulator, columns, known, tile, spread=True)
+                rows = self.simulate_rows(positions, keys, lanes(simulator))
             self.journal.remember(request, rows)
         self.spend(len(rows))
         self.keep(positions, rows)

@@ -15,21 +15,23 @@ class Parts(NamedTuple):
     covariance: np.ndarray
 
 
-def _responsibilities(points: np.ndarray, parts: Parts) -> np.ndarray:
+def _responsibilities(points: np.ndarray, parts: Parts, degrees: float | None = None) -> np.ndarray:
     """[K, n]. Student tails keep a stray point from dragging a narrow component to it."""
     factors = np.linalg.cholesky(parts.covariance)
     distance = np.square((points - parts.mean[:, None]) @ np.linalg.inv(factors).mT).sum(2)
     log_height = np.log(parts.weight) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
-    degrees = most_degrees(points.shape[1])
+    degrees = degrees or most_degrees(points.shape[1])
     tails = (degrees + points.shape[1]) / 2 * np.log1p(distance / degrees)
     return softmax(log_height[:, None] - tails, axis=0)
 
 
-def improve(points: np.ndarray, start: Parts, worth: float, rounds: int) -> Parts:
+def improve(
+    points: np.ndarray, start: Parts, worth: float, rounds: int, degrees: float | None = None
+) -> Parts:
     """Expectation-maximisation, with each component held toward its start by a few draws."""
     parts, held = start, 1 + points.shape[1] / 2
     for _ in range(rounds):
-        shares = worth * _responsibilities(points, parts)
+        shares = worth * _responsibilities(points, parts, degrees)
         count = shares.sum(1)
         mean = (shares @ points + 0.1 * start.mean) / (count + 0.1)[:, None]
         centred = points - mean[:, None]

@@ -18,7 +18,7 @@ from jaxsl._kernel import Chain, Estimate, Lesson, Record
 from jaxsl._mixture import Mixture
 from jaxsl._runner.session import Journal
 from jaxsl._storage.files import require_writable
-from jaxsl._storage.records import RecordFile
+from jaxsl._storage.records import RecordFile, unsaved
 from jaxsl._warmup.pilot import Pilot
 from jaxsl._warmup.survey import Survey
 from jaxsl._warnings import SamplingWarning
@@ -108,12 +108,7 @@ class Checkpoint(Journal):
         except OSError as error:
             if not self.failing:
                 self.failing = True
-                self.warn(
-                    SamplingWarning(
-                        f"Could not save the checkpoint {self.file.path}: {error.strerror}. What "
-                        "it held is safe, and the run goes on. Free some space."
-                    )
-                )
+                self.warn(unsaved(self.file, error))
         else:
             self._pending, self.stale, self.failing = [], False, False
 
@@ -123,7 +118,7 @@ class Checkpoint(Journal):
 
     def _read(self) -> None:
         records = self.file.read()
-        head = next(records)
+        head = self.file.head(records, "sample")
         self.identity, self.warmed, self.stale = head["identity"], head["warmed"], False
         for record in records:
             self.seconds = record["seconds"]

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl._storage.files import replacing
+from jaxsl._warnings import SamplingWarning
 
 FORMAT = 1
 _MAGIC = b"jaxsl checkpoint"
@@ -42,6 +43,22 @@ class RecordFile:
                     raise self.damaged("a checksum is wrong")
                 with np.load(io.BytesIO(payload), allow_pickle=False) as arrays:
                     yield self._decode(json.loads(arrays["outline"].tobytes()), arrays)
+
+    def head(self, records: Iterator[Any], method: str) -> Any:
+        """The first record, if the file is `method`'s. Those of `sample` do not name it."""
+        try:
+            head = next(records)
+        except KeyError:  # it holds named tuples, as only those of `sample` do
+            head = {}
+        if (found := head.get("method", "sample")) != method:
+            raise ValueError(
+                f"{self.path} is a checkpoint of {found}, not of {method}. Give another path."
+            )
+        return head
+
+    def is_recognised(self) -> bool:
+        with open(self.path, "rb") as file:
+            return file.read(len(_MAGIC)) == _MAGIC
 
     def rewrite(self, records: list[Any]) -> None:
         body = b"".join(map(self._frame, records))
@@ -110,6 +127,13 @@ class RecordFile:
                 return (list if kind == "list" else tuple)(self._decode(x, arrays) for x in items)
             case _:
                 return self.types[outline[0]](**self._decode(outline[1], arrays))
+
+
+def unsaved(file: Any, error: OSError) -> SamplingWarning:
+    return SamplingWarning(
+        f"Could not save the checkpoint {file.path}: {error.strerror}. What it held is safe, and "
+        "the run goes on. Free some space."
+    )
 
 
 def _header(length: int) -> bytes:

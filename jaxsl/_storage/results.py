@@ -59,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{path} is damaged, or is not a result from jaxsl.save ({error}). "
-            "A checkpoint is opened by passing it to sample as checkpoint=."
+            "A checkpoint is opened by passing it to sample or emulate as checkpoint=."
         ) from None
     found = tree.attrs.get("jaxsl_format")
     if found is None:

@@ -1,5 +1,5 @@
 """Reading a table of numbers from a file, as people and spreadsheets save it. Imports no JAX."""
 
-from jaxsl._tables._read import Table, read_table
+from jaxsl._tables._read import Table, read_columns, read_table
 
-__all__ = ["Table", "read_table"]
+__all__ = ["Table", "read_columns", "read_table"]

@@ -67,6 +67,16 @@ def read_table(
     return Table(values, names, f"Read {size}{named} from {os.fspath(path)}: {account}.")
 
 
+def read_columns(path: str | os.PathLike[str]) -> tuple[list[Column], str]:
+    """Every column, even those of text, for a caller that picks by name; and what was read."""
+    try:
+        columns, notes = _columns(_content(path), None)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from error.__cause__
+    size = f"{counted(len(columns[0].values), 'row')} and {counted(len(columns), 'column')}"
+    return columns, f"Read {size} from {os.fspath(path)}: {'; '.join(notes)}."
+
+
 def _content(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(path, "rb") as file:

@@ -1,0 +1,187 @@
+"""Whether an emulated posterior can be trusted and, if it cannot, why not."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxsl._emulation.contrast import contrast
+from jaxsl._emulation.emulator import Emulator, Problem, Table, log_likelihood, residuals
+from jaxsl._emulation.noise import NORMAL
+from jaxsl._emulation.posterior import NOTABLE_WEIGHT, Posterior, is_explored, own_rows, weights_of
+from jaxsl._warnings import ConvergenceWarning
+
+_LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
+_EDGE, _AT_EDGE = 0.9, 0.03  # of a region's radius; the share of draws that may lie beyond it
+_SIGNIFICANT = 4.0  # standard errors; many things are tested
+_MORE = "Run more simulations: emulate(..., table=result, simulations=N) carries on from these."
+
+
+class Names(NamedTuple):
+    parameters: list[str]  # of the p values in a point
+    summaries: list[str]
+
+
+class Change(NamedTuple):
+    """Between two posteriors, the greatest of each kind."""
+
+    mean: float  # in posterior sds
+    sd: float  # relative
+    weight: float  # of a mode
+
+    def __str__(self) -> str:
+        weight = f", and the weights of modes by {self.weight:.2f}" * (self.weight >= 0.01)
+        return f"means by {self.mean:.2f} posterior sds, sds by {self.sd:.0%}{weight}"
+
+    def exceeds(self, limit: "Change") -> bool:
+        return not all(own <= most for own, most in zip(self, limit, strict=True))
+
+
+_MOST_ERROR, _MOST_DISAGREEMENT = Change(0.25, 0.17, 0.07), Change(0.5, 0.35, 0.15)
+
+
+def estimation_error(rng: np.random.Generator, problem: Problem, posterior: Posterior) -> Change:
+    """Fits to two halves of the rows differ by about twice the error of a fit to them all."""
+    recipe, whole = posterior.selected.best.recipe, posterior.emulators
+    if recipe.noise.conditional:
+        recipe = recipe._replace(noise=NORMAL)
+        whole = [x._replace(noise=NORMAL.log_density) for x in whole]
+    halves = [
+        recipe.fit(rng, problem, [table.take(np.s_[side::2]) for table in posterior.tables])
+        for side in (0, 1)
+    ]
+    return Change(*(value / 2 for value in _change(problem, posterior, whole, *halves)))
+
+
+def doubts(
+    problem: Problem, posterior: Posterior, error: Change, names: Names
+) -> list[ConvergenceWarning]:
+    """The first cause only: too few simulations would fail the later tests too."""
+    best, rivals, tests = posterior.selected
+    notable = np.flatnonzero(weights_of(posterior) > NOTABLE_WEIGHT)
+    found = [_unexplored(problem, posterior, index, names) for index in notable]
+    if error.exceeds(_MOST_ERROR):
+        found.append(
+            "Too few simulations: fits to two halves of them disagree, which suggests errors of "
+            f"{error}. {_MORE}"
+        )
+    found += [_bad_summary(best.emulators[index], tests[index], names) for index in notable]
+    found += [_miscalibrated(best.emulators[index], tests[index], names) for index in notable]
+    for rival in rivals:
+        change = _change(problem, posterior, best.emulators, best.emulators, rival.emulators)
+        if change.exceeds(_MOST_DISAGREEMENT):
+            found.append(
+                "Too few simulations to tell the shape of the summaries' noise: another shape fits "
+                f"as well, and moves {change}. {_MORE} Summaries that are nearer to normal help too."
+            )
+    return [ConvergenceWarning(message) for message in found if message][:1]
+
+
+def _change(
+    problem: Problem,
+    posterior: Posterior,
+    base: list[Emulator],
+    first: list[Emulator],
+    second: list[Emulator],
+) -> Change:
+    """How the posterior moves from `first` to `second`, by reweighting it from `base`."""
+    weights = weights_of(posterior)
+    modes = np.flatnonzero(weights)
+    points = [problem.place(posterior.particles[index].positions)[0] for index in modes]
+    values = np.concatenate(points)[:, points[0].shape[1] // 2 :]
+
+    def log_likelihoods(emulators: list[Emulator]) -> np.ndarray:
+        return np.array(
+            [log_likelihood(emulators[i], x) for i, x in zip(modes, points, strict=True)]
+        )
+
+    offset = np.log(weights[modes, None]) - log_likelihoods(base)
+
+    def moments(emulators: list[Emulator]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shares = softmax(offset + log_likelihoods(emulators))
+        mean = shares.ravel() @ values
+        return mean, np.sqrt(shares.ravel() @ np.square(values - mean)), shares.sum(1)
+
+    # An integer that is all but known has almost no sd, and a small change in that is harmless.
+    floor = 0.25 * (values == np.round(values)).all(0) + 1e-300
+    one, other, scale = moments(first), moments(second), moments(base)[1] + floor
+    return Change(
+        float(np.max(np.abs(one[0] - other[0]) / scale)),
+        float(np.max(np.abs(one[1] - other[1]) / scale)),
+        float(np.max(np.abs(one[2] - other[2]))),
+    )
+
+
+def _unexplored(problem: Problem, posterior: Posterior, index: int, names: Names) -> str | None:
+    region, table = posterior.modes[index].region, posterior.tables[index]
+    draws, size = problem.place(posterior.particles[index].positions)[0], len(names.parameters)
+    where = "the posterior" if len(posterior.modes) == 1 else "one of the posterior's modes"
+    middle = np.median(draws[:, size:], axis=0)
+    sides = np.minimum((table.values <= middle).sum(0), (table.values >= middle).sum(0))
+    if sides.min() < _LEAST_EACH_SIDE or np.mean(region.reach(draws) > _EDGE) > _AT_EDGE:
+        return (
+            f"Too few simulations: {where} lies at the edge of those run so far, most of all in "
+            f"{names.parameters[sides.argmin()]}, so it may be cut off or misplaced. {_MORE}"
+        )
+    if (
+        not is_explored(posterior, index)
+        or len(posterior.selected.tests[index].points) < _LEAST_TESTS
+    ):
+        usable = int((own_rows(posterior, index) & np.isfinite(table.summaries).all(1)).sum())
+        return (
+            f"Too few simulations: only {usable} usable ones lie near {where}, so the emulator "
+            f"cannot be tested there. {_MORE}"
+        )
+    return None
+
+
+def _departures(errors: np.ndarray, variances: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's bias, in sds, and its sd over the claimed one; 0 and 1 unless significant."""
+    count, scale = len(errors), np.mean(variances * np.ones(errors.shape), axis=0) + 1e-300
+
+    def significant(values: np.ndarray) -> np.ndarray:
+        clear = np.abs(values.mean(0)) > _SIGNIFICANT * values.std(0) / np.sqrt(count)
+        return np.where(clear, values.mean(0), 0)
+
+    excess = significant(np.square(errors) - variances) / scale
+    return significant(errors) / np.sqrt(scale), np.sqrt(np.maximum(1 + excess, 0))
+
+
+def _bad_summary(emulator: Emulator, tests: Table, names: Names) -> str | None:
+    used = emulator.roles.continuous
+    if (
+        len(tests.points) < _LEAST_TESTS
+        or not len(used)
+        or emulator.noise is not NORMAL.log_density
+    ):
+        return None
+    bias, ratio = _departures(
+        residuals(emulator, tests.points, tests.summaries[:, used]).innovations, 1.0
+    )
+    badness = np.maximum(np.abs(bias) / 0.3, np.abs(np.log(ratio + 1e-9)) / np.log(1.35))
+    if badness.max() <= 1:
+        return None
+    worst = badness.argmax()
+    return (
+        f"The summary {names.summaries[used[worst]]} fits badly near the posterior: in simulations "
+        f"that the emulator had not seen, it is off by {bias[worst]:+.2f} sds, with "
+        f"{ratio[worst]:.2f} times the sd expected. Transform it, or leave it out with "
+        f"model.drop_summaries. Or: {_MORE}"
+    )
+
+
+def _miscalibrated(emulator: Emulator, tests: Table, names: Names) -> str | None:
+    if len(tests.points) < _LEAST_TESTS:
+        return None
+    found = contrast(emulator, tests)
+    bias, ratio = _departures(found.errors, found.variances)
+    badness = np.maximum(np.abs(bias) / 0.25, np.abs(np.log(ratio + 1e-9)) / np.log(1.25))
+    if badness.max() <= 1:
+        return None
+    worst = badness.argmax()
+    return (
+        f"The summaries fit badly together: in simulations that the emulator had not seen, it "
+        f"misses {names.parameters[worst]} by {bias[worst]:+.2f} sds on average, and its errors "
+        f"are {ratio[worst]:.2f} times the size that it claims. {_MORE} Fewer or smoother "
+        "summaries help too, or refine the result with jaxsl.sample(..., init=result)."
+    )

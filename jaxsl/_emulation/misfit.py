@@ -1,0 +1,55 @@
+"""Which observed summaries the model cannot produce near the posterior."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxsl._emulation.emulator import Problem, observed_residuals, residuals
+from jaxsl._emulation.posterior import Posterior, weights_of
+from jaxsl._emulation.roles import comparable, jittered, matches
+from jaxsl._statistics.clouds import spread
+from jaxsl._warnings import MisfitWarning
+
+_FAR = 4.0  # predictive sds
+_MOST_NAMED = 8
+
+
+def misfit(
+    rng: np.random.Generator, problem: Problem, posterior: Posterior, names: list[str]
+) -> list[MisfitWarning]:
+    """Judged in the heaviest mode. A summary with heavy tails must also beat every simulation."""
+    index, observed = int(weights_of(posterior).argmax()), problem.observed
+    table, emulator = posterior.tables[index], posterior.emulators[index]
+    table = table.take(np.isfinite(table.summaries).all(1))
+    if not len(table.points):
+        return []
+    rows, roles = table.summaries, emulator.roles
+    beyond = np.maximum(observed - rows.max(0), rows.min(0) - observed)
+    far = (beyond > spread(rows)) & ~matches(rows, observed).any(0)
+    joint = ""
+    if len(used := roles.continuous):
+        points, rows = table.take(comparable(roles, rows, observed))
+        simulated = residuals(emulator, points, jittered(rng, roles, rows))
+        draws = problem.place(posterior.particles[index].positions)[0]
+        actual = observed_residuals(emulator, draws)
+        gaps = np.abs(actual.marginal.mean(0)) / np.sqrt(1 + actual.marginal.var(0))
+        far[used] |= gaps > np.maximum(_FAR, np.abs(simulated.marginal).max(0))
+        distance, usual = (np.square(x.innovations).sum(1) for x in (actual, simulated))
+        least = np.quantile(distance, 0.1)
+        # Tails are rarely quite normal, so only a wide excess counts.
+        if not far.any() and chdtrc(len(used), least / 1.5) < 1e-6 and least > usual.max():
+            far[used[np.argsort(-np.abs(actual.innovations.mean(0)))[:3]]] = True
+            joint = " together, though each alone is plausible. The furthest are"
+    if not far.any():
+        return []
+    low, high = np.quantile(table.summaries, [0.025, 0.975], axis=0)
+    listed = ", ".join(
+        f"{names[j]} ({observed[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g} near the posterior)"
+        for j in np.flatnonzero(far)[:_MOST_NAMED]
+    )
+    return [
+        MisfitWarning(
+            f"The model cannot produce the observed summaries{joint}: {listed}. The posterior may "
+            "mislead. Check the units of the data, improve the model or the prior, or leave them "
+            "out with model.drop_summaries."
+        )
+    ]

@@ -1,0 +1,84 @@
+"""From a table to posterior draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxsl._emulation.emulator import Emulator, Problem, Table
+from jaxsl._emulation.particles import Particles, anneal, proposal_for, refine
+from jaxsl._emulation.search import Mode, search, shared_roles, tempered
+from jaxsl._emulation.selection import Selected, select
+from jaxsl._statistics.clouds import resample
+
+NOTABLE_WEIGHT = 0.02  # of a mode
+_LEAST_WEIGHT = 1e-3  # below it, a weight rests on tails that no affordable table can show
+_PARTICLES, _SWEEPS = 1000, 4
+
+
+class Posterior(NamedTuple):
+    """Each list has an entry for each mode."""
+
+    modes: list[Mode]
+    tables: list[Table]  # the rows in its region
+    emulators: list[Emulator]
+    particles: list[Particles]  # of the posterior, with the mode's evidence
+    selected: Selected
+
+
+def fit_posterior(rng: np.random.Generator, problem: Problem, table: Table) -> Posterior:
+    table = table.shuffled(rng)
+    modes = search(rng, problem, table)[-1].inner
+    tables = [table.take(mode.rows) for mode in modes]
+    selected = select(rng, problem, shared_roles(rng, problem, table, modes), tables)
+    recipe, emulators = selected.best.recipe, selected.best.emulators
+    # A network has learned the errors of these very regressions, so they cannot be fitted again.
+    emulators = emulators if recipe.noise.conditional else recipe.fit(rng, problem, tables)
+    particles = []
+    for mode, own, emulator in zip(modes, tables, emulators, strict=True):
+        target = tempered(problem, mode.region, emulator, 1.0)
+        start = proposal_for(rng, mode.particles.positions, also=own.positions)
+        found = anneal(rng, target, start, _PARTICLES)
+        particles.append(refine(rng, target, found.positions, _PARTICLES, _SWEEPS))
+    return _without_phantoms(Posterior(modes, tables, emulators, particles, selected))
+
+
+def weights_of(posterior: Posterior) -> np.ndarray:
+    return softmax([particles.log_mass for particles in posterior.particles])
+
+
+def is_explored(posterior: Posterior, index: int) -> bool:
+    """Whether most of a mode's rows are its own, and not borrowed by widening its region."""
+    return bool(own_rows(posterior, index).mean() >= 0.5)
+
+
+def own_rows(posterior: Posterior, index: int) -> np.ndarray:
+    region, table = posterior.modes[index].region, posterior.tables[index]
+    return region.reach(table.points, unwidened=True) <= 1
+
+
+def _without_phantoms(posterior: Posterior) -> Posterior:
+    """A light mode that is mere extrapolation would, being far away, inflate the sds."""
+    particles = list(posterior.particles)
+    for index, weight in enumerate(weights_of(posterior)):
+        if weight < (_LEAST_WEIGHT if is_explored(posterior, index) else NOTABLE_WEIGHT):
+            particles[index] = particles[index]._replace(log_mass=-np.inf)
+    return posterior._replace(particles=particles)
+
+
+def draw(
+    rng: np.random.Generator, problem: Problem, posterior: Posterior, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct positions [count, p], and the mode of each."""
+    modes, _, emulators, particles, _ = posterior
+    counts = np.bincount(resample(rng, np.array([x.log_mass for x in particles]), count))
+    chosen = []
+    for mode, emulator, (positions, _), wanted in zip(
+        modes, emulators, particles, counts, strict=False
+    ):
+        if wanted > len(positions):
+            target = tempered(problem, mode.region, emulator, 1.0)
+            positions = refine(rng, target, positions, wanted, _SWEEPS).positions
+        chosen.append(positions[:wanted])
+    order = rng.permutation(count)
+    return np.concatenate(chosen)[order], np.repeat(np.arange(len(counts)), counts)[order]
