@@ -43,16 +43,11 @@ def score(problem: Problem, exact: np.ndarray, seed: int) -> Score:
     seconds, kinds = time.perf_counter() - started, [warning.category for warning in caught]
     draws, attrs = scoring.draws_of(result), result.attrs
     mean_error, sd_error = scoring.errors(draws, exact.mean(0), exact.std(0))
-    weight_error, ess = 0.0, scoring.least_ess(draws)
-    if problem.mode_of is not None:
-        found, true = (problem.mode_of(x.reshape(-1, x.shape[-1])) for x in (draws, exact))
-        weight_error = max(abs((found == k).mean() - (true == k).mean()) for k in {*found, *true})
+    found, true = scoring.mode_weights(problem.mode_of, draws, exact)
+    weight_error, ess = float(np.abs(found - true).max()), scoring.least_ess(draws)
     efficiency = max(ess, 1) / (attrs["simulations_total"] - attrs["simulations_warmup"])
     return Score(
-        mean_error <= scoring.MEAN_TOLERANCE
-        and sd_error <= scoring.SD_TOLERANCE
-        and weight_error <= scoring.WEIGHT_TOLERANCE
-        and ess >= scoring.LEAST_ESS,
+        scoring.is_right(mean_error, sd_error, weight_error) and ess >= scoring.LEAST_ESS,
         any(issubclass(kind, jaxsl.SamplingWarning) for kind in kinds),
         jaxsl.ConvergenceWarning in kinds,
         mean_error,

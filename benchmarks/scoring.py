@@ -27,6 +27,22 @@ def errors(draws: np.ndarray, mean: Any, sd: Any) -> tuple[float, float]:
     )
 
 
+def mode_weights(mode_of: Any, draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """[2, modes]: the share of the draws, and of the exact ones, in each."""
+    if mode_of is None:
+        return np.ones((2, 1))
+    labels = [mode_of(x.reshape(-1, x.shape[-1])) for x in (draws, exact)]
+    return np.array([[np.mean(x == mode) for mode in np.union1d(*labels)] for x in labels])
+
+
+def is_right(mean_error: float, sd_error: float, weight_error: float) -> bool:
+    return (
+        mean_error <= MEAN_TOLERANCE
+        and sd_error <= SD_TOLERANCE
+        and weight_error <= WEIGHT_TOLERANCE
+    )
+
+
 def markdown(rows: list[dict[str, Any]]) -> str:
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(str, row.values()) for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -170,5 +170,5 @@ def test_a_changed_numpy_simulator_is_refused(tmp_path):
     options = {"simulations": 60, "draws": 10, "checkpoint": tmp_path / "run"}
     emulated_warned(counted([]), 3.0, **options)
     changed = jaxsl.Model.from_numpy(PRIOR, lambda theta, rng: rng.normal(theta["x"], 2))
-    with pytest.raises(ValueError, match="differs in the model's simulator.*as table="):
+    with pytest.raises(ValueError, match=r"differs in the model's simulator.*as table="):
         emulated(changed, 3.0, **options)

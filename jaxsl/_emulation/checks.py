@@ -9,6 +9,7 @@ from jaxsl._emulation.contrast import contrast
 from jaxsl._emulation.emulator import Emulator, Problem, Table, log_likelihood, residuals
 from jaxsl._emulation.noise import NORMAL
 from jaxsl._emulation.posterior import NOTABLE_WEIGHT, Posterior, is_explored, own_rows, weights_of
+from jaxsl._emulation.roles import comparable
 from jaxsl._warnings import ConvergenceWarning
 
 _LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
@@ -127,7 +128,8 @@ def _unexplored(problem: Problem, posterior: Posterior, index: int, names: Names
         not is_explored(posterior, index)
         or len(posterior.selected.tests[index].points) < _LEAST_TESTS
     ):
-        usable = int((own_rows(posterior, index) & np.isfinite(table.summaries).all(1)).sum())
+        kept = comparable(posterior.emulators[index].roles, table.summaries, problem.observed)
+        usable = int((own_rows(posterior, index) & kept).sum())
         return (
             f"Too few simulations: only {usable} usable ones lie near {where}, so the emulator "
             f"cannot be tested there. {_MORE}"

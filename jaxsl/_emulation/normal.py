@@ -58,7 +58,7 @@ def residuals(normal: Normal, features: np.ndarray, y: np.ndarray) -> Residuals:
     """Of summaries y, which are [t, d] or [m, 1, d], at each of m values of θ: [m, t or 1, d]."""
     mean, log_sd = normal.marginal.at(features)
     shift, log_narrowing = normal.conditional.at(features)
-    marginal = np.clip((y - mean) * np.exp(-log_sd), -1e8, 1e8)
+    marginal = np.clip((y - mean) * np.exp(-log_sd), -1e30, 1e30)
     left = marginal - shift - _explained(features[:, normal.varying], normal.slopes, marginal)
     return Residuals(marginal, left * np.exp(-log_narrowing), log_sd + log_narrowing)
 
@@ -69,7 +69,13 @@ def _explained(varying: np.ndarray, slopes: np.ndarray, marginal: np.ndarray) ->
         np.zeros(marginal.shape),
     )
     for feature, matrix in zip(varying.T, slopes, strict=True):
-        total += feature[:, None, None] * (flat @ matrix).reshape(marginal.shape)
+        rows, columns = np.flatnonzero(matrix.any(1)), np.flatnonzero(matrix.any(0))
+        if len(rows) * len(columns) > matrix.size / 4:  # dense enough not to be worth gathering
+            rows = columns = slice(None)
+        part = flat[:, rows] @ matrix[rows][:, columns]
+        total[..., columns] += feature[:, None, None] * part.reshape(
+            *marginal.shape[:2], part.shape[1]
+        )
     return total
 
 

@@ -25,7 +25,7 @@ class Ellipsoids(NamedTuple):
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's mode, and its Mahalanobis distance from it."""
-        whitened = (points[:, self.columns] - self.mean[:, None]) @ self.whitening
+        whitened = (points[:, self.columns].clip(-1e50, 1e50) - self.mean[:, None]) @ self.whitening
         squares = np.einsum("knp,knp->kn", whitened, whitened)
         return self.owner[squares.argmin(0)], np.sqrt(squares.min(0))
 
@@ -44,7 +44,7 @@ class Region(NamedTuple):
 
     def _reach(self, points: np.ndarray, bounded: bool) -> np.ndarray:
         mode, distance = self.ellipsoids.nearest(points)
-        own = np.where(mode == self.mode, bounded * distance / self.radius, np.inf)
+        own = np.where(mode == self.mode, distance / self.radius if bounded else 0, np.inf)
         if self.parent is None:
             return own
         # A region with enough rows of its own may cross its parent's edge, which a cruder emulator

@@ -18,6 +18,7 @@ _NEGLIGIBLE = 0.02  # a term's prior variance, over its sampling variance
 _LEVEL = 0.005  # of the test that admits a group
 _ITERATIONS = 8
 _LOG_CHI_SQUARE_BIAS = 1.03  # minus the mean of log(χ² + 0.01), with one degree of freedom
+_LEAST_VARIANCE = 1e-12  # of a response of unit size; a simulator may have no noise at all
 _MOST_LOGIT = 12.0
 
 
@@ -129,7 +130,7 @@ def left_out_residuals(
 
 def log_variance(terms: Terms, residuals: np.ndarray, steps: int) -> np.ndarray:
     """Coefficients of a gamma regression of the squares, started from one of their logs."""
-    squares = residuals**2 + 1e-30
+    squares = residuals**2 + _LEAST_VARIANCE
     # Only an offset this small lets the start follow a variance over many orders of magnitude.
     start = np.log(squares + 0.01 * np.quantile(squares, 0.2)) + _LOG_CHI_SQUARE_BIAS
     coefficients = least_squares(terms, start).coefficients

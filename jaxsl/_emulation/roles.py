@@ -50,7 +50,7 @@ def assign_roles(
 ) -> Roles:
     finite = np.flatnonzero(np.isfinite(rows).all(1))[:_MOST_ROWS]
     points, rows = points[finite], rows[finite]
-    nothing, enough = np.zeros(0, int), max(_COMMON * len(rows), min(50, len(rows)))
+    nothing = np.zeros(0, int)
     roles = Roles(nothing, np.zeros(0), nothing, nothing, nothing, np.full(len(observed), np.nan))
     if not len(rows):
         return roles
@@ -63,7 +63,7 @@ def assign_roles(
     is_event = ((equal.mean(0) > _COMMON) | binary) & (shares > _COMMON)
     lumps = (shares > _COMMON) & (steps == 0) & ~is_event
     without_lumps = roles._replace(forbidden=np.where(lumps, values, np.nan))
-    roles = without_lumps if comparable(without_lumps, rows, observed).sum() >= enough else roles
+    roles = without_lumps if comparable(without_lumps, rows, observed).sum() > 2 else roles
     # Setting aside the rows that miss an event is exact, but only worth it if most are left.
     matching = roles._replace(required=np.flatnonzero(is_event))
     roles = matching if comparable(matching, rows, observed).mean() >= 0.5 else roles

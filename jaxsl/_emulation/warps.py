@@ -13,7 +13,7 @@ from jaxsl._emulation.regression import Terms
 
 # In nats. Summaries that are jointly normal stay so only if they are left alone.
 _BONUS_FOR_NONE, _BONUS_FOR_LOG = 6.0, 3.0
-_WIDE = 1e8
+_WIDE, _TINY = 1e8, 1e-300
 
 
 class Warps(NamedTuple):
@@ -30,17 +30,22 @@ class Warps(NamedTuple):
 
 
 def warped(warps: Warps, rows: np.ndarray) -> np.ndarray:
-    return (np.arcsinh((rows - warps.centre) / warps.width) - warps.mean) / warps.sd
+    return (_asinh(rows, warps.centre, warps.width) - warps.mean) / warps.sd
+
+
+def _asinh(rows: np.ndarray, centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.arcsinh(np.clip((rows - centre) / width, -1e300, 1e300))
 
 
 def log_slope(warps: Warps, rows: np.ndarray) -> np.ndarray:
     """The log Jacobian of each row."""
-    return -np.log(np.hypot(rows - warps.centre, warps.width) * warps.sd).sum(-1)
+    return -(np.log(np.hypot(rows - warps.centre, warps.width)) + np.log(warps.sd)).sum(-1)
 
 
 def no_warps(rows: np.ndarray) -> Warps:
     middle = np.median(rows, axis=0)
-    return _standardized(rows, middle, _WIDE * (np.abs(rows - middle).max(0) + 1e-100))
+    return _standardized(rows, middle, _WIDE * np.abs(rows - middle).max(0).clip(_TINY, 1e299))
 
 
 def choose_warps(terms: Terms, rows: np.ndarray, observed: np.ndarray, size: int) -> Warps:
@@ -54,13 +59,12 @@ def choose_warps(terms: Terms, rows: np.ndarray, observed: np.ndarray, size: int
     centres, widths = _candidates(rows, observed)
     scores = np.empty(centres.shape)
     for index, (centre, width) in enumerate(zip(centres, widths, strict=True)):
-        scaled = (rows - centre) / width
-        y = np.arcsinh(scaled)
+        y = _asinh(rows, centre, width)
         squares = np.square(y - mean_basis @ (mean_basis.T @ y)) + 1e-24 * y.var(0) + 1e-300
         logs = np.log(squares + 0.01 * np.median(squares[:200], axis=0))
         fitted = variance_basis @ (variance_basis.T @ logs)
         variance = fitted.mean(0) + np.log(np.mean(squares * np.exp(-fitted), axis=0))
-        slope = -np.log(width) - np.log1p(np.square(scaled.clip(-1e150, 1e150))).mean(0) / 2
+        slope = -np.log(np.hypot(rows - centre, width)).mean(0)
         scores[index] = len(rows) * (slope - variance / 2)
     scores[:2] += np.array([[_BONUS_FOR_NONE], [_BONUS_FOR_LOG]])
     best = np.nan_to_num(scores, nan=-np.inf).argmax(0), np.arange(rows.shape[1])
@@ -73,9 +77,12 @@ def _candidates(rows: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.
     none = no_warps(rows)
     spread = np.where(upper > lower, upper - lower, none.width / _WIDE)
     low, high = np.minimum(low, observed), np.maximum(high, observed)
-    smallest = np.maximum(np.abs(rows).min(0), 1e-30 * spread)
-    near = np.maximum(np.quantile(np.abs(rows - observed), 0.1, axis=0), 1e-30 * spread)
-    pairs = [(none.centre, none.width), (0 * middle, np.where(low * high > 0, smallest / 30, near))]
+    smallest = np.where(rows == 0, 1e300, np.abs(rows)).min(0).clip(_TINY)
+    near = np.maximum(np.quantile(np.abs(rows - observed), 0.1, axis=0), _TINY)
+    pairs = [
+        (none.centre, none.width),
+        (0 * middle, np.where((low >= 0) | (high <= 0), smallest / 30, near)),
+    ]
     pairs += [(middle, spread), (middle, spread / 4), (observed, near)]
     for gap in (0.1 * spread, 2 * spread):
         pairs += [(low - gap, gap / 2), (high + gap, gap / 2)]
@@ -83,5 +90,5 @@ def _candidates(rows: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _standardized(rows: np.ndarray, centre: np.ndarray, width: np.ndarray) -> Warps:
-    y = np.arcsinh((rows - centre) / width)
+    y = _asinh(rows, centre, width)
     return Warps(centre, width, y.mean(0), np.where(y.std(0) > 0, y.std(0), 1 / _WIDE))
