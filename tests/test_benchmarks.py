@@ -5,7 +5,9 @@ import json
 import pytest
 
 from benchmarks import hands_off, studies
+from benchmarks.emulation.__main__ import main as emulation
 from benchmarks.speed.__main__ import main as speed
+from tests.helpers import data_file
 
 pytestmark = pytest.mark.slow
 
@@ -30,3 +32,11 @@ def test_studies_with_a_choice_of_methods(capsys):
     studies.main(["g-and-k", "--only", "published", "--chains", "4", "--methods", "CSL"])
     table = capsys.readouterr().out
     assert "| CSL (G = 50" in table and "BSL" not in table and "ACSL" not in table
+
+
+@pytest.mark.parametrize("part", ["published", "hands-off", "fresh", "time", "sbibm"])
+def test_emulation(part, capsys):
+    folder = data_file("sbibm").parent if part == "sbibm" else "."
+    emulation([part, "--quick", "--data", str(folder)])
+    expected = {"time": "| 2,000 |", "sbibm": "| two_moons | 1,000 | 0.5"}.get(part, "| 1,000 |")
+    assert expected in capsys.readouterr().out

@@ -70,11 +70,10 @@ def test_a_result_is_continued_with_new_noise(result):
 def test_modes_of_unequal_width_get_their_weights():
     problem = problems.two_modes()
     found = draws_of(emulated(problem.model, summaries=problem.observed, simulations=3000))[0]
-    narrow = found[:, 0] > 0
-    assert abs(narrow.mean() - 0.8) < scoring.WEIGHT_TOLERANCE
-    np.testing.assert_allclose(
-        [found[narrow].std(0), found[~narrow].std(0)], [[0.05] * 2, [0.5] * 2], 0.15
-    )
+    for centre, sd, weight in ((3, 0.05, 0.8), (-3, 0.5, 0.2)):
+        own = found[(np.abs(found - centre) < 4.5 * sd).all(1)]
+        assert abs(len(own) / len(found) - weight) < scoring.WEIGHT_TOLERANCE
+        np.testing.assert_allclose(own.std(0), sd, scoring.SD_TOLERANCE)
 
 
 def test_noise_that_is_far_from_normal():

@@ -34,7 +34,7 @@ def _problem(
 
 
 def coalescent() -> Problem:
-    """Segregating sites at six unlinked loci, in samples of 10, with a mutation rate for each half."""
+    """Segregating sites at six loci, in samples of 10, with a mutation rate for each three."""
     lineages, loci = np.arange(1, 10), np.repeat([0, 1], 3)
 
     def simulate(x: Any, key: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
 import jaxsl
 from jaxsl import _plots
@@ -131,7 +132,10 @@ def _for_emulation(options: Namespace) -> tuple[jaxsl.Model, dict[str, Any]]:
     if simulator.data_shapes is not None or options.summaries:
         arguments = _observation(options, simulator, read)
     else:
-        arguments = {"data": read.data}
+        # A data frame serves a simulator that returns a dict, and one that returns an array.
+        columns = {name: ("row", x) for name, x in zip(read.names, read.values.T, strict=False)}
+        by_name = len(columns) == read.values.shape[1] > 1
+        arguments = {"data": xr.Dataset(columns).to_dataframe() if by_name else read.data}
     tables = [simulations.read_simulations(path, _say) for path in options.table or ()]
     return model, arguments | {"table": tables or None}
 

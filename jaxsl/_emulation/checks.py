@@ -59,7 +59,7 @@ def doubts(
 ) -> list[ConvergenceWarning]:
     """The first cause only: too few simulations would fail the later tests too."""
     best, rivals, tests = posterior.selected
-    notable = np.flatnonzero(weights_of(posterior) > NOTABLE_WEIGHT)
+    notable = np.flatnonzero(weights_of(posterior) > NOTABLE_WEIGHT).tolist()
     found = [_unexplored(problem, posterior, index, names) for index in notable]
     if error.exceeds(_MOST_ERROR):
         found.append(
@@ -73,7 +73,7 @@ def doubts(
         if change.exceeds(_MOST_DISAGREEMENT):
             found.append(
                 "Too few simulations to tell the shape of the summaries' noise: another shape fits "
-                f"as well, and moves {change}. {_MORE} Summaries that are nearer to normal help too."
+                f"as well, and moves {change}. {_MORE} Summaries nearer to normal help too."
             )
     return [ConvergenceWarning(message) for message in found if message][:1]
 
@@ -122,7 +122,7 @@ def _unexplored(problem: Problem, posterior: Posterior, index: int, names: Names
     if sides.min() < _LEAST_EACH_SIDE or np.mean(region.reach(draws) > _EDGE) > _AT_EDGE:
         return (
             f"Too few simulations: {where} lies at the edge of those run so far, most of all in "
-            f"{names.parameters[sides.argmin()]}, so it may be cut off or misplaced. {_MORE}"
+            f"{names.parameters[int(np.argmin(sides))]}, so it may be cut off or misplaced. {_MORE}"
         )
     if (
         not is_explored(posterior, index)

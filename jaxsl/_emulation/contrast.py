@@ -1,7 +1,7 @@
 """Judging an emulator by the posteriors that it gives for simulations that it has not seen.
 
 Given one simulation's summaries, its own θ is weighed against those of the others. That is an
-exact posterior over a finite set, whatever the design, so the truth should look like a draw from it.
+exact posterior over a finite set, whatever the design, so the truth acts as a draw from it.
 """
 
 from typing import NamedTuple

@@ -35,7 +35,7 @@ def design(
     sources = [(level, index) for level in levels for index in range(len(level.modes))]
     counts = np.bincount(resample(rng, np.concatenate(log_weights), count))
     chosen = [
-        _draw(rng, problem, level, index, 1.0 if at_posterior else level.power, wanted)
+        _draw(rng, problem, level, index, 1.0 if at_posterior else level.power, int(wanted))
         for (level, index), wanted in zip(sources, counts, strict=False)
         if wanted
     ]

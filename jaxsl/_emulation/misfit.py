@@ -17,7 +17,7 @@ def misfit(
     rng: np.random.Generator, problem: Problem, posterior: Posterior, names: list[str]
 ) -> list[MisfitWarning]:
     """Judged in the heaviest mode. A summary with heavy tails must also beat every simulation."""
-    index, observed = int(weights_of(posterior).argmax()), problem.observed
+    index, observed = int(np.argmax(weights_of(posterior))), problem.observed
     table, emulator = posterior.tables[index], posterior.emulators[index]
     table = table.take(np.isfinite(table.summaries).all(1))
     if not len(table.points):

@@ -3,6 +3,7 @@
 It starts as a mixture that does not depend on θ, and is trained only while held-out rows gain.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -28,12 +29,14 @@ def _components(weights: Weights, inputs: Any, size: int) -> tuple[Any, Any, Any
     xp, hidden = inputs.__array_namespace__(), inputs
     for layer, bias in zip(weights.layers[:-1], weights.biases[:-1], strict=True):
         hidden = hidden @ layer + bias
-        hidden = hidden * (1 + xp.tanh(hidden / 2)) / 2
+        hidden = hidden * (1 + xp.tanh(hidden / 2)) / 2  # SiLU, for NumPy and JAX alike
     output = hidden @ weights.layers[-1] + weights.biases[-1]
     count = output.shape[1] // (1 + 2 * size + size**2)
     logits, mean, log_scale, slopes = xp.split(output, count * np.cumsum([1, size, size]), axis=1)
     mean, log_scale = (x.reshape(-1, count, size) for x in (mean, xp.clip(log_scale, -10, 10)))
-    heights = logits - _log_sum(logits)[:, None] + log_scale.sum(-1) - size * 0.9189385
+    heights = (
+        logits - _log_sum(logits)[:, None] + log_scale.sum(-1) - size * math.log(2 * math.pi) / 2
+    )
     lower = np.tri(size, k=-1, dtype=np.float32)
     return heights, mean, xp.exp(log_scale), slopes.reshape(-1, count, size, size) * lower
 

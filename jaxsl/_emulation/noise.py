@@ -30,7 +30,9 @@ def alternatives(
 ) -> Iterator[Density]:
     """Each density that the training rows support."""
     training, size = innovations[~held_out], innovations.shape[1]
-    margins = {j: _mixture(training[:, [j]], 4) for j in np.flatnonzero(far_from_normal(training))}
+    margins = {
+        j: _mixture(training[:, [j]], 4) for j in np.flatnonzero(far_from_normal(training)).tolist()
+    }
     if margins := {j: parts for j, parts in margins.items() if len(parts.weight) > 1}:
         yield Density("a mixture for each summary", _separately(margins))
     if not 0 < size <= _MOST_JOINT:

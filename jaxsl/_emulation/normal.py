@@ -4,7 +4,7 @@ Each summary is standardised by its own regressions. It is then regressed on tho
 slopes that may vary (Pourahmadi 1999), which leaves independent innovations.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -23,6 +23,7 @@ from jaxsl._emulation.regression import (
 from jaxsl._emulation.series import series_slopes, shared_log_variance
 from jaxsl._statistics.clouds import regress
 
+_MEANS, _LINEAR_SLOPES, _CURVED_SLOPES = 2, 3, 4  # groups of terms, after the constant slopes
 _MOST_PARTNERS = 50  # earlier summaries that one may depend on
 _MOST_VARYING = 5  # of those, with a slope that is a curved function of θ
 _MOST_WEAK = 200  # linear terms in the slopes, when no one of them stands out
@@ -110,7 +111,7 @@ def fit_normal(terms: Terms, smooth: np.ndarray, y: np.ndarray, sweeps: int) -> 
             [varying[:, :1], products[:, constant], varying[:, 1:], products[:, ~constant]]
         )
         order = np.concatenate(
-            [[FREE], groups[constant], np.full(len(smooth) - 1, 2), groups[~constant]]
+            [[FREE], groups[constant], np.full(len(smooth) - 1, _MEANS), groups[~constant]]
         )
         own = terms_of(np.asfortranarray(values), order)
         found = _regress(own, rough, filtered[:, j], sweeps - 1, conditional, j, shared)[0]
@@ -156,7 +157,7 @@ def _candidate_slopes(
     """The pairs (feature, earlier summary) worth a regression, by score tests, and their groups."""
     squares = score_squares(varying[:, :1], earlier, y)[0]
     partners = np.argsort(-squares)[: min(_MOST_PARTNERS, len(y) // 4)]
-    pairs = []
+    pairs: list[tuple[Any, Any, int]] = []
     if stands_out(squares):
         pairs = [(0, k, LINEAR) for k in partners]
         own = earlier[:, partners]
@@ -167,8 +168,12 @@ def _candidate_slopes(
     limit = chdtri(1, 0.05 / squares.size)
     strong = [k for k in np.argsort(-squares.max(0))[:_MOST_VARYING] if squares[:, k].max() > limit]
     many = weak.size <= min(_MOST_WEAK, len(y) // 8) and weak.sum() > chdtri(weak.size, 0.05)
-    pairs += [(f, k, 3) for k in (range(earlier.shape[1]) if many else strong) for f in linear]
-    pairs += [(f, k, 4) for k in strong for f in np.flatnonzero(kinds > LINEAR)]
+    pairs += [
+        (f, k, _LINEAR_SLOPES)
+        for k in (range(earlier.shape[1]) if many else strong)
+        for f in linear
+    ]
+    pairs += [(f, k, _CURVED_SLOPES) for k in strong for f in np.flatnonzero(kinds > LINEAR)]
     found = np.array(pairs, int).reshape(-1, 3).T
     return found[:2], found[2]
 

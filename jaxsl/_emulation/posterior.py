@@ -78,7 +78,7 @@ def draw(
     ):
         if wanted > len(positions):
             target = tempered(problem, mode.region, emulator, 1.0)
-            positions = refine(rng, target, positions, wanted, _SWEEPS).positions
+            positions = refine(rng, target, positions, int(wanted), _SWEEPS).positions
         chosen.append(positions[:wanted])
     order = rng.permutation(count)
     return np.concatenate(chosen)[order], np.repeat(np.arange(len(counts)), counts)[order]

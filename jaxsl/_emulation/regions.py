@@ -78,7 +78,7 @@ def subdivide(
     owner = connected_components(gaps * gaps.T <= _TOUCHING * (gaps + gaps.T))[1]
     ellipsoids = Ellipsoids(columns, parts.mean, whitening, owner)
     modes, distances = ellipsoids.nearest(points)
-    if owner.max() >= most or np.bincount(modes, minlength=owner.max() + 1).min() < least / 2:
+    if owner.max() >= most or min(np.bincount(modes, minlength=owner.max() + 1)) < least / 2:
         ellipsoids, modes = ellipsoids._replace(owner=0 * owner), 0 * modes
     needed = _MARGIN * max(
         np.sqrt(chdtri(len(columns), 1e-3)), np.quantile(ellipsoids.nearest(particles)[1], 0.995)

@@ -7,7 +7,7 @@ Each group of coefficients has a Student-t prior whose scale is estimated by the
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 from scipy.special import chdtri, expit
 
 FREE, LINEAR = 0, 1  # the groups that are never shrunk, and that are always tried
@@ -20,6 +20,8 @@ _ITERATIONS = 8
 _LOG_CHI_SQUARE_BIAS = 1.03  # minus the mean of log(χ² + 0.01), with one degree of freedom
 _LEAST_VARIANCE = 1e-12  # of a response of unit size; a simulator may have no noise at all
 _MOST_LOGIT = 12.0
+# Called directly, as SciPy's checks take longer than these small problems do.
+_solve_triangular, _invert_triangular = get_lapack_funcs(("trtrs", "trtri"), dtype=float)
 
 
 class Terms(NamedTuple):
@@ -65,7 +67,7 @@ def least_squares(
     if weights is not None:
         scaled = terms.values * np.sqrt(weights)[:, None]
         gram, weighted = scaled.T @ scaled, weights * response
-    sums = Sums(gram, weighted @ terms.values, weighted @ response, len(response))
+    sums = Sums(gram, weighted @ terms.values, float(weighted @ response), len(response))
     return from_sums(sums, terms.groups, noise)
 
 
@@ -77,7 +79,7 @@ def _worth_trying(sums: Sums, groups: np.ndarray, noise: float) -> np.ndarray:
     """The terms of each group that adds something to the groups before it."""
     gram, dot, total, count = sums
     factor = np.linalg.cholesky(gram + np.diag(1e-9 * np.diagonal(gram) + 1e-100))
-    squares = np.square(lapack.dtrtrs(factor, dot, lower=1)[0])
+    squares = np.square(_solve_triangular(factor, dot, lower=1)[0])
     left = max(total - squares.sum(), 1e-13 * total)
     squares /= noise or left / max(count - len(dot), 1) + 1e-100
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
@@ -98,7 +100,7 @@ def _shrink(sums: Sums, groups: np.ndarray, kept: np.ndarray, noise: float) -> F
     prior = variance / ridge
     for iteration in range(_ITERATIONS):
         own, group = gram[kept][:, kept], groups[kept]
-        root = lapack.dtrtri(np.linalg.cholesky(own + np.diag(ridge)), lower=1)[0]
+        root = _invert_triangular(np.linalg.cholesky(own + np.diag(ridge)), lower=1)[0]
         beta = root.T @ (root @ dot[kept])
         if iteration == _ITERATIONS - 1:
             break

@@ -57,7 +57,6 @@ def assign_roles(
     values, shares, steps = np.transpose(
         [_ties(x, at) for x, at in zip(rows.T, observed, strict=True)]
     )
-    # With a large offset, values can agree to many digits and yet not tie.
     equal = matches(rows, observed)
     binary = ((rows == values) | equal).all(0) & equal.any(0)
     is_event = ((equal.mean(0) > _COMMON) | binary) & (shares > _COMMON)
@@ -90,9 +89,10 @@ def _ties(values: np.ndarray, observed: float) -> tuple[float, float, float]:
     tied = len(near) > 1 and np.median(counts[near]) > 1
     step = np.median(np.diff(distinct[near])) if tied else float(whole)
     # A common value at the end of a long lattice is a lump all the same.
-    share = counts.max() / len(values) if counts.max() > 1 else 0.0
-    lump = len(counts) > 2 and counts.max() > 10 * np.sort(counts)[-2]
-    return distinct[counts.argmax()], share, 0.0 if lump and share > _COMMON else step
+    top = int(np.argmax(counts))
+    share = counts[top] / len(values) if counts[top] > 1 else 0.0
+    lump = len(counts) > 2 and counts[top] > 10 * np.sort(counts)[-2]
+    return distinct[top], share, 0.0 if lump and share > _COMMON else step
 
 
 def _normal_scores(rows: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ _SUMMARIES_PER_PARAMETER = 4  # beyond this many, the power falls
 # masses, and limits how far one level can narrow a region.
 _BLUR = 0.04
 _MOST_LEVELS, _MOST_MODES = 10, 10
-_SETTLED = 0.75  # the share of its rows, and of its width, that a region keeps when it has stopped shrinking
+_SETTLED = 0.75  # of its rows and of its width: a region that keeps this has stopped shrinking
 _RULED_OUT = 9.0  # nats below the best mode's mass, after tempering
 
 

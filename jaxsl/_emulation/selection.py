@@ -23,7 +23,7 @@ from jaxsl._emulation.roles import Roles, comparable, jittered
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4000
 _TESTED, _MOST_TESTS = 0.7, 1500  # of those, the ones at which the observation is likeliest
 # Standard errors by which a more flexible emulator must win. Several try, on the same rows.
-_CLEARLY = 3.0
+_CLEARLY, _PROBABLY = 3.0, 1.0
 # And the nats, for each summary. With many, no density on offer is right: one that treats them
 # apart counts their shared tails several times, and a small gain comes with too narrow a posterior.
 _WORTHWHILE = 0.003
@@ -90,11 +90,8 @@ def select(
         return Candidate(recipe, emulators, np.concatenate(scores), levels)
 
     if len(tables) > 1:
-        # The weights of modes rest on the density's level, which a contrast does not see.
         merged = recipe._replace(merged=True).fit(rng, problem, training)
-        apart, together = (list(map(own_log_densities, x, tests)) for x in (first, merged))
-        harmless = min(map(gain, apart, together)) > -_CLEARLY / 2
-        if harmless and gain(np.concatenate(apart), np.concatenate(together)) > 0:
+        if _merging_helps(first, merged, tests):
             recipe, first = recipe._replace(merged=True), merged
 
     plain = recipe._replace(warp=False)
@@ -109,26 +106,36 @@ def select(
             shaped = base.recipe._replace(noise=density)
             yield judged(shaped, shaped.finish(base.emulators))
 
-    least_gain = _WORTHWHILE * len(roles.continuous)
     for challenger in challengers():
-        margin = gain(best.scores, challenger.scores)
-        # With few tests a contrast is weak, and a clearly better density may speak for it.
-        clear = max(margin, gain(best.log_densities, challenger.log_densities)) > _CLEARLY
-        worthwhile = margin > 0 and np.mean(challenger.scores - best.scores) > least_gain
-        exact = (
-            clear
-            and challenger.recipe.noise is NORMAL
-            and _is_normal(rng, challenger.emulators, tables)
-        )
-        if (
-            (clear and worthwhile)
-            or (exact and margin > -1)
-            or (margin > 1 and best.recipe.noise is not NORMAL)
-        ):
+        if _wins(rng, challenger, best, tables):
             best, rivals = challenger, []
-        elif margin > 1:
+        elif gain(best.scores, challenger.scores) > _PROBABLY:
             rivals.append(challenger)
     return Selected(best, rivals, tests)
+
+
+def _merging_helps(apart: list[Emulator], merged: list[Emulator], tests: list[Table]) -> bool:
+    """The weights of modes rest on the density's level, which a contrast does not see."""
+    before, after = (list(map(own_log_densities, x, tests)) for x in (apart, merged))
+    harmless = min(map(gain, before, after)) > -_CLEARLY / 2
+    return harmless and gain(np.concatenate(before), np.concatenate(after)) > 0
+
+
+def _wins(
+    rng: np.random.Generator, challenger: Candidate, best: Candidate, tables: list[Table]
+) -> bool:
+    margin, recipe = gain(best.scores, challenger.scores), challenger.recipe
+    if best.recipe.noise is not NORMAL and margin > _PROBABLY:  # no simplicity is left to protect
+        return True
+    # With few tests a contrast is weak, and a clearly better density may speak for it.
+    if max(margin, gain(best.log_densities, challenger.log_densities)) <= _CLEARLY:
+        return False
+    # Warps that make the summaries normal give the right model, however little that gains.
+    if recipe.noise is NORMAL and _is_normal(rng, challenger.emulators, tables):
+        return margin > -_PROBABLY
+    return bool(
+        np.mean(challenger.scores - best.scores) > _WORTHWHILE * len(recipe.roles.continuous)
+    )
 
 
 def _is_normal(rng: np.random.Generator, emulators: list[Emulator], tables: list[Table]) -> bool:

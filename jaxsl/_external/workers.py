@@ -111,9 +111,8 @@ class Workers:
                     task = run_packed, packed, [calls[i] for i in lot], self.on_error == "raise"
                     running[self._executor(packed).submit(*task)] = lot, time.monotonic()
                 done, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
-                yield []
-                self._heed_interrupt()
                 if self.executor is None and any(_is_broken(future) for future in done):
+                    self._heed_interrupt()
                     lost = self._abandon(running)
                     if len(lost) == 1 and len(lost[0]) == 1:
                         index, failure = lost[0][0], Failure("killed its worker process")
@@ -125,6 +124,8 @@ class Workers:
                     lot = running.pop(future)[0]
                     for index, result in zip(lot, _outcome(future, len(lot)), strict=False):
                         yield [(index, self._checked(calls[index], result))]
+                yield []
+                self._heed_interrupt()
                 for future in self._overdue(running):
                     failure = Failure(f"ran for more than timeout={self.timeout:g} seconds")
                     index = running.pop(future)[0][0]

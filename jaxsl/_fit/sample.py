@@ -163,7 +163,7 @@ def running_on(
     watcher: Watcher | None = None,
     interruptible: bool = True,
 ) -> Generator[Session]:
-    """`opened`, once the model is bound. Unless `interruptible`, Ctrl-C raises as it usually does."""
+    """`opened`, once the model is bound. Unless `interruptible`, Ctrl-C raises as usual."""
     session = Session(target, rng, budget)
     budget.simulations += session.simulator.probes
     session.watcher, session.on_warning = watcher or Watcher(), warn

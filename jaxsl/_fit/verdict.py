@@ -150,7 +150,8 @@ def _failures(evidence: Evidence) -> SamplingWarning | None:
 
 
 def failure_cause(model: Model) -> str:
-    return (model._workers and model._workers.first_failure) or "A summary was NaN or infinite."
+    first = None if model._workers is None else model._workers.first_failure
+    return first or "A summary was NaN or infinite."
 
 
 def failure_warning(model: Model, which: str) -> SamplingWarning:

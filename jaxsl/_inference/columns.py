@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxsl._calling import entry_names
+from jaxsl._fit.groups import inputs_digest
 from jaxsl._storage.results import groups_of, is_result
 from jaxsl._storage.rounds import stored_simulations
 
@@ -18,21 +19,33 @@ class Columns(NamedTuple):
     label: str  # of the table, for messages
     parameters: list[tuple[str, Any]]
     summaries: list[tuple[str, Any]] | None = None  # None if they are among the parameters' columns
+    inputs: str | None = None  # the digest of those that it was run with, if known
 
 
-def as_columns(table: Any, label: str) -> Columns:
+def listed(table: Any) -> list[Any]:
+    """`table=` may be one table, several or none."""
+    return list(table) if type(table) in (list, tuple) else [] if table is None else [table]
+
+
+def as_columns(table: Any, label: str = "The table") -> Columns:
     if isinstance(table, Columns):
         return table
     if isinstance(table, str | os.PathLike):
-        theta, summaries = stored_simulations(table)
-        return Columns(os.fspath(table), _entries(theta.items()), _entries(summaries.items()))
+        theta, summaries, inputs = stored_simulations(table)
+        return Columns(
+            os.fspath(table),
+            _entries(theta.items()),
+            _entries(summaries.items()),
+            inputs_digest(inputs),
+        )
     if is_result(table):
-        table = groups_of(table).get("simulations")
-        if table is None:
+        group = groups_of(table).get("simulations")
+        if group is None:
             raise ValueError(
                 f"{label} is a result that kept no simulations. Use one from emulate, or from "
                 "sample with keep_simulations=True."
             )
+        return _from_dataset(group, label)._replace(inputs=table.attrs.get("inputs_digest"))
     if isinstance(table, xr.Dataset):
         return _from_dataset(table, label)
     if isinstance(table, Mapping) or (hasattr(table, "columns") and hasattr(table, "items")):

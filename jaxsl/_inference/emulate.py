@@ -4,6 +4,8 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Generator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,7 +15,7 @@ from jaxsl import _progress
 from jaxsl._arguments import generator, whole_number
 from jaxsl._fit.options import make_budget
 from jaxsl._fit.sample import running_on, warn
-from jaxsl._inference.columns import as_columns
+from jaxsl._inference.columns import as_columns, listed
 from jaxsl._inference.result import emulated_result, fitted
 from jaxsl._inference.resuming import open_checkpoint
 from jaxsl._inference.rounds import Rounds, all_failed, next_positions
@@ -155,62 +157,53 @@ def _run(session: Session, call: SimpleNamespace, simulations: int, draws: int) 
         session, call.checkpoint if simulations else None, call.seed, table, probes
     )
     rounds, stopped = Rounds(session, joined([table, probes]), log, call.seed), ""
-    nothing = np.zeros((0, session.size))
-    try:
-        if simulations:
-            session.watcher.stage("simulate", simulations - probes.size)
-            rounds.run(simulations - probes.size)
-    except Stopped as stop:
-        stopped = stop.reason
-    except Exception as error:
-        _attach(error, emulated_result(session, rounds.runs, nothing, None, {"stopped": "error"}))
-        raise
-    finally:
-        log.flush()
+    with _keeping_simulations(session, rounds):
+        try:
+            if simulations:
+                session.watcher.stage("simulate", simulations - probes.size)
+                rounds.run(simulations - probes.size)
+        except Stopped as stop:
+            stopped = stop.reason
+        finally:
+            log.flush()
 
-    runs, started = rounds.runs, time.perf_counter()
-    usable = runs.worked.sum() >= least_rows(session)
-    attrs = {"stopped": stopped, "seconds_simulating": rounds.seconds_simulating}
-    if stopped:
-        session.warn(_cut_short(stopped, session.budget.simulations, simulations, usable))
-    if stopped and not usable:
-        return emulated_result(session, runs, nothing, None, attrs)
-    try:
+        runs, started = rounds.runs, time.perf_counter()
+        usable = runs.worked.sum() >= least_rows(session)
+        attrs = {"stopped": stopped, "seconds_simulating": rounds.seconds_simulating}
+        if stopped:
+            session.warn(_cut_short(stopped, session.budget.simulations, simulations, usable))
+        if stopped and not usable:
+            return emulated_result(session, runs, attrs)
         if not usable:
             raise ValueError(all_failed(session, runs))
         session.watcher.stage("fit")
         positions, statistics, found = fitted(session, runs, draws, call.seed)
-    except Exception as error:
-        _attach(error, emulated_result(session, runs, nothing, None, {"stopped": "error"}))
+        attrs |= found | {"seconds_fitting": time.perf_counter() - started}
+        return emulated_result(session, runs, attrs, positions, statistics)
+
+
+@contextmanager
+def _keeping_simulations(session: Session, rounds: Rounds) -> Generator[None]:
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        vars(error)["partial_result"] = emulated_result(session, rounds.runs, {"stopped": "error"})
+        error.add_note(
+            "The simulations so far are in this error's .partial_result, a valid table=."
+        )
         raise
-    attrs |= found | {"seconds_fitting": time.perf_counter() - started}
-    return emulated_result(session, runs, positions, statistics, attrs)
-
-
-def _attach(error: Exception, result: Any) -> None:
-    vars(error)["partial_result"] = result
-    error.add_note("The simulations so far are in this error's .partial_result, a valid table=.")
 
 
 def _unsimulated(model: Model, data: Any, summaries: Any, inputs: Any, table: Any) -> Target:
     """A bare vector of summaries takes its names from a table that has them apart."""
-    first = table[0] if type(table) in (list, tuple) and table else table
-    stored = (
-        None
-        if first is None or type(first) in (list, tuple)
-        else as_columns(first, "The table").summaries
-    )
-    return bind_without_simulating(
-        model, data, summaries, inputs, [name for name, _ in stored or ()]
-    )
+    names = [name for one in listed(table)[:1] for name, _ in as_columns(one).summaries or ()]
+    return bind_without_simulating(model, data, summaries, inputs, names)
 
 
 def _rows_in(table: Any) -> int:
-    tables = table if type(table) in (list, tuple) else [] if table is None else [table]
-    columns = [as_columns(one, "The table").parameters for one in tables]
-    return sum(
-        max((len(x) for _, x in own if not isinstance(x, str)), default=0) for own in columns
-    )
+    """Before the table can be matched to the model."""
+    lengths = [[len(x) for _, x in as_columns(one).parameters] for one in listed(table)]
+    return sum(max(own, default=0) for own in lengths)
 
 
 def _probes(session: Session) -> Runs:

@@ -32,8 +32,11 @@ def fitted(
     error = checks.estimation_error(rng, problem, posterior)
     names = checks.Names(value_names(session.simulator.prior), session.simulator.names)
     failed = _failed_share(posterior)
-    found = misfit(rng, problem, posterior, names.summaries)
-    found += checks.doubts(problem, posterior, error, names) + _failures(session, failed)
+    found = [
+        *misfit(rng, problem, posterior, names.summaries),
+        *checks.doubts(problem, posterior, error, names),
+        *_failures(session, failed),
+    ]
     positions, modes = draw(rng, problem, posterior, draws)
     session.watcher.close()
     for warning in found:
@@ -55,10 +58,12 @@ def fitted(
 def emulated_result(
     session: Session,
     runs: Runs,
-    positions: np.ndarray,
-    statistics: xr.Dataset | None,
     attrs: dict[str, Any],
+    positions: np.ndarray | None = None,
+    statistics: xr.Dataset | None = None,
 ) -> Any:
+    """With no draws, unless they are given."""
+    positions = np.zeros((0, session.size)) if positions is None else positions
     groups = {
         "posterior": parameter_group(session, positions[None], DRAWS),
         **({} if statistics is None else {"sample_stats": statistics}),

@@ -84,12 +84,11 @@ def as_problem(session: Session) -> Problem:
 
 def _free_entries(item: Parameter, value: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """As many values as there are coordinates. A correlation matrix stays as its coordinates."""
-    if len(item.shape) != len(item.free_shape or ()):
+    free_shape = item.free_shape or ()
+    if len(item.shape) != len(free_shape):
         return positions
-    kept = (
-        value[..., : (item.free_shape or ())[-1]] if item.shape else value
-    )  # a simplex has one more
-    return kept.reshape(positions.shape)
+    # A simplex has one entry too many.
+    return value[:, *map(slice, free_shape)].reshape(positions.shape)
 
 
 def as_table(rng: np.random.Generator, session: Session, runs: Runs) -> Table:

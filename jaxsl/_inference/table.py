@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsl._calling import entry_names
 from jaxsl._fit.groups import inputs_digest, observed_group
-from jaxsl._inference.columns import Columns, as_columns
+from jaxsl._inference.columns import Columns, as_columns, listed
 from jaxsl._inference.runs import Runs, flat, joined, least_rows, no_runs
 from jaxsl._runner.positions import locate
 from jaxsl._runner.session import Session
@@ -19,12 +19,10 @@ MOST_ROWS, MOST_CELLS = 2_000_000, 100_000_000
 
 def read_runs(session: Session, table: Any) -> Runs:
     """From one table or a list of them. Rows outside the prior are kept, though never used."""
-    tables = table if type(table) in (list, tuple) else [] if table is None else [table]
-    parts = [no_runs(session)]
+    tables, parts = listed(table), [no_runs(session)]
     for index, one in enumerate(tables):
-        if is_result(one):
-            _require_same_conditions(session, one)
         columns = as_columns(one, "The table" if len(tables) == 1 else f"Table {index}")
+        _require_same_conditions(session, one, columns)
         parts.append(_matched(session, columns))
     runs = joined(parts)
     require_room(session, runs.size)
@@ -185,15 +183,16 @@ def _account_for_the_rest(session: Session, columns: Columns) -> None:
         )
 
 
-def _require_same_conditions(session: Session, result: Any) -> None:
+def _require_same_conditions(session: Session, table: Any, columns: Columns) -> None:
     known = session.target.known
-    if result.attrs.get("inputs_digest") not in (None, inputs_digest(known.inputs)):
+    if columns.inputs not in (None, inputs_digest(known.inputs)):
         raise ValueError(
             "The table's simulations were run with other inputs. Give the same inputs=, or start "
             "afresh without the table."
         )
-    before, now = groups_of(result).get("observed_data"), observed_group(session)
+    before = groups_of(table).get("observed_data") if is_result(table) else None
     if known.data is not None and before is not None:
+        now = observed_group(session)
         names = [name for name in now.data_vars if name != "summaries" and name in before]
         if not all(np.array_equal(before[name], now[name], equal_nan=True) for name in names):
             raise ValueError(

@@ -41,7 +41,8 @@ def bolfi(
     and chooses where to simulate next. Each summary is scaled by its MAD: over the prior at first,
     then over the latest simulations. The likelihood is the modelled chance of a distance below the
     least mean distance. Its sds are often off by a factor of two, and under a wide prior by far
-    more. It warns if real simulations at its draws miss the data.
+    more. It warns if real simulations at its draws miss the data. Its search is weak, and
+    `emulate` is far more accurate with as many simulations.
 
     Args:
         model, data, summaries, inputs, seed, progress: As in `sample`.

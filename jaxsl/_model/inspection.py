@@ -50,7 +50,7 @@ def inspect_model(
 
 
 def traced(model: Model, inputs: Any) -> tuple[Simulator, Any]:
-    """What can be learned without running anything: only the prior, unless JAX can trace the rest."""
+    """What is known without running anything: only the prior, unless JAX can trace the rest."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a jaxsl.Model, but got {type(model).__name__}. "

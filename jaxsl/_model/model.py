@@ -39,7 +39,7 @@ class Model:
     Args:
         prior: A dict of NumPyro distributions, or a NumPyro model function.
         simulate: `simulate(theta, noise)` returns one data set: an array or a dict of arrays.
-            With None, the simulator runs elsewhere, and only `emulate` and `suggest` take the model.
+            With None, it runs elsewhere, and only `emulate` and `suggest` take the model.
         noise: `noise(key)` returns the randomness of one simulation, free of θ. With None,
             `simulate` gets a PRNG key.
         summarize: Maps a data set to a vector, or to a dict of named scalars and vectors. With

@@ -110,6 +110,7 @@ class Simulator:
     def output(self, theta: dict[str, Array], noise: Any, known: Known) -> Any:
         """What the shortcut returns or, if there is none, the simulator."""
         source = self.model.shortcut or self.model
+        assert source.simulate is not None
         noise = as_key(noise) if source.noise is None else noise
         return call(source.simulate, self._ordered(theta), noise, inputs=known.inputs)
 
@@ -120,6 +121,7 @@ class Simulator:
     def data(self, theta: dict[str, Array], words: Array, inputs: Any) -> Any:
         """One data set from the real simulator."""
         model = self.model
+        assert model.simulate is not None
         with self.precision():
             key = as_key(words)
             noise = key if model.noise is None else call(model.noise, key, inputs=inputs)

@@ -88,12 +88,12 @@ class RoundLog:
 
 def stored_simulations(
     path: str | PathLike[str],
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The parameters and the summaries, by name, of each simulation that finished."""
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], list[np.ndarray]]:
+    """The finished simulations' parameters and summaries, by name; and the inputs."""
     if not Path(path).is_file() or not RecordFile(path, {}).is_recognised():
         raise ValueError(
-            f"{path} is not a checkpoint of emulate, the only file that table= takes. Read a result "
-            "with jaxsl.load, and a CSV file with pandas.read_csv."
+            f"{path} is not a checkpoint of emulate, the only file that table= takes. Read a "
+            "result with jaxsl.load, and a CSV file with pandas.read_csv."
         )
     identity, rounds = _read(RecordFile(path, {}))
     if not rounds:
@@ -103,7 +103,8 @@ def stored_simulations(
         for name in rounds[0].theta
     }
     rows = np.concatenate([x.summaries[x.finished] for x in rounds])
-    return theta, dict(zip(identity["described"]["summaries"], rows.T, strict=True))
+    summaries = dict(zip(identity["described"]["summaries"], rows.T, strict=True))
+    return theta, summaries, identity["numbers"]["inputs"]
 
 
 def _read(file: Any) -> tuple[dict[str, Any], list[Round]]:
