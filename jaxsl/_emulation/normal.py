@@ -47,6 +47,7 @@ class Normal(NamedTuple):
     varying: np.ndarray  # the features that the slopes vary with
     slopes: np.ndarray  # [len(varying), earlier summary, later summary]
     conditional: Margins
+    is_series: bool  # whether the summaries share slopes that depend on the lag
 
 
 class Residuals(NamedTuple):
@@ -93,10 +94,9 @@ def fit_normal(terms: Terms, smooth: np.ndarray, y: np.ndarray, sweeps: int) -> 
         )
 
     slopes = series_slopes(varying, terms.groups[smooth], errors)
-    filtered = (
-        errors - _explained(varying, slopes, errors[:, None])[:, 0] if slopes.any() else errors
-    )
-    shared = shared_log_variance(rough, filtered) if slopes.any() else 0 * shared
+    is_series = bool(slopes.any())
+    filtered = errors - _explained(varying, slopes, errors[:, None])[:, 0] if is_series else errors
+    shared = shared_log_variance(rough, filtered) if is_series else 0 * shared
     for j in range(1, size):
         pairs, groups = _candidate_slopes(
             varying, terms.groups[smooth], errors[:, :j], filtered[:, j]
@@ -119,7 +119,7 @@ def fit_normal(terms: Terms, smooth: np.ndarray, y: np.ndarray, sweeps: int) -> 
         conditional.mean[smooth, j] = np.append(found[0], found[first:second])
         slopes[pairs[0], pairs[1], j] += np.append(found[1:first], found[second:])
     used = slopes.any((1, 2))
-    return Normal(marginal, smooth[used], slopes[used], conditional)
+    return Normal(marginal, smooth[used], slopes[used], conditional, is_series)
 
 
 def _blank(features: int, size: int) -> Margins:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxsl._emulation.emulator import Emulator, Problem, Table
+from jaxsl._emulation.emulator import Emulator, Problem, Table, log_likelihood
 from jaxsl._emulation.particles import Particles, anneal, proposal_for, refine
-from jaxsl._emulation.search import Mode, search, shared_roles, tempered
+from jaxsl._emulation.search import Level, Mode, search, shared_roles, tempered
 from jaxsl._emulation.selection import Selected, select
 from jaxsl._statistics.clouds import resample
 
 NOTABLE_WEIGHT = 0.02  # of a mode
 _LEAST_WEIGHT = 1e-3  # below it, a weight rests on tails that no affordable table can show
+_FARTHEST = 0.25
 _PARTICLES, _SWEEPS = 1000, 4
 
 
@@ -28,8 +29,8 @@ class Posterior(NamedTuple):
 
 def fit_posterior(rng: np.random.Generator, problem: Problem, table: Table) -> Posterior:
     table = table.shuffled(rng)
-    modes = search(rng, problem, table)[-1].inner
-    tables = [table.take(mode.rows) for mode in modes]
+    level = search(rng, problem, table)[-1]
+    modes, tables = level.inner, [_final_rows(level, mode, table) for mode in level.inner]
     selected = select(rng, problem, shared_roles(rng, problem, table, modes), tables)
     recipe, emulators = selected.best.recipe, selected.best.emulators
     # A network has learned the errors of these very regressions, so they cannot be fitted again.
@@ -41,6 +42,17 @@ def fit_posterior(rng: np.random.Generator, problem: Problem, table: Table) -> P
         found = anneal(rng, target, start, _PARTICLES)
         particles.append(refine(rng, target, found.positions, _PARTICLES, _SWEEPS))
     return _without_phantoms(Posterior(modes, tables, emulators, particles, selected))
+
+
+def _final_rows(level: Level, mode: Mode, table: Table) -> Table:
+    """Shared slopes are known so well that the farthest rows add more bias than information."""
+    pairs = zip(level.modes, level.emulators, strict=True)
+    emulator = next(emulator for outer, emulator in pairs if outer.region is mode.region.parent)
+    own = table.take(mode.rows)
+    if not emulator.normal.is_series:
+        return own
+    values = log_likelihood(emulator, own.points)
+    return own.take(values >= np.quantile(values, _FARTHEST))
 
 
 def weights_of(posterior: Posterior) -> np.ndarray:

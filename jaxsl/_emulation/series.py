@@ -22,14 +22,21 @@ def series_slopes(varying: np.ndarray, groups: np.ndarray, errors: np.ndarray) -
     pairs = (varying[:, :, None] * varying[:, None]).reshape(count, -1)
     gram = (pairs.T @ moments[:, 1:, 1:].reshape(count, -1)).reshape(width, width, lags, lags)
     sums = Sums(
-        gram.transpose(0, 2, 1, 3).reshape(width * lags, -1),
-        (varying.T @ moments[:, 0, 1:]).ravel(),
+        gram.transpose(2, 0, 3, 1).reshape(width * lags, -1),
+        (moments[:, 0, 1:].T @ varying).ravel(),
         moments[:, 0, 0].sum(),
         count * windows.shape[1],
     )
-    shared = from_sums(sums, np.repeat(groups + 1, lags)).coefficients.reshape(width, lags)
-    for lag in range(1, lags + 1):
-        slopes += shared[:, lag - 1, None, None] * np.eye(size, k=lag)
+    # Slopes fade with the lag, so each lag has groups of its own.
+    by_lag = np.add.outer(np.arange(lags) * (groups[-1] + 1), groups + LINEAR).ravel()
+    shared = np.zeros((0, width))
+    for later in range(1, size):
+        # The first few summaries have a shorter past, and so other slopes.
+        if later <= lags:
+            own = slice(later * width)
+            shorter = sums._replace(gram=sums.gram[own, own], dot=sums.dot[own])
+            shared = from_sums(shorter, by_lag[own]).coefficients.reshape(later, width)
+        slopes[:, later - len(shared) : later, later] = shared[::-1].T
     return slopes
 
 
