@@ -172,3 +172,12 @@ def test_a_changed_numpy_simulator_is_refused(tmp_path):
     changed = jaxsl.Model.from_numpy(PRIOR, lambda theta, rng: rng.normal(theta["x"], 2))
     with pytest.raises(ValueError, match=r"differs in the model's simulator.*as table="):
         emulated(changed, 3.0, **options)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    """It was interrupted after 150 simulations."""
+    path, calls = tmp_path / "run", []
+    path.write_bytes((ROOT / "tests" / "fixtures" / "format-1-emulate.checkpoint").read_bytes())
+    result = emulated(counted(calls), 3.0, checkpoint=path, **SIZE)
+    assert rows(result) == 300 and len(calls) == 151
+    assert_moments(result, 2.97, 0.995, 0.2)

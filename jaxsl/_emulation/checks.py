@@ -15,6 +15,7 @@ from jaxsl._warnings import ConvergenceWarning
 _LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
 _EDGE, _AT_EDGE = 0.9, 0.03  # of a region's radius; the share of draws that may lie beyond it
 _SIGNIFICANT = 4.0  # standard errors; many things are tested
+_SUMMARY_LIMITS, _PARAMETER_LIMITS = (0.3, 1.35), (0.25, 1.25)  # a bias in sds, and a ratio of sds
 _MORE = "Run more simulations: emulate(..., table=result, simulations=N) carries on from these."
 
 
@@ -137,16 +138,21 @@ def _unexplored(problem: Problem, posterior: Posterior, index: int, names: Names
     return None
 
 
-def _departures(errors: np.ndarray, variances: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's bias, in sds, and its sd over the claimed one; 0 and 1 unless significant."""
-    count, scale = len(errors), np.mean(variances * np.ones(errors.shape), axis=0) + 1e-300
+def _worst_departure(
+    errors: np.ndarray, variances: np.ndarray, most_bias: float, most_ratio: float
+) -> tuple[int, float, float] | None:
+    """The column that most exceeds a limit, significantly: its bias in sds, and its sd's ratio."""
+    scale = variances.mean(0) + 1e-300
 
     def significant(values: np.ndarray) -> np.ndarray:
-        clear = np.abs(values.mean(0)) > _SIGNIFICANT * values.std(0) / np.sqrt(count)
+        clear = np.abs(values.mean(0)) > _SIGNIFICANT * values.std(0) / np.sqrt(len(values))
         return np.where(clear, values.mean(0), 0)
 
-    excess = significant(np.square(errors) - variances) / scale
-    return significant(errors) / np.sqrt(scale), np.sqrt(np.maximum(1 + excess, 0))
+    bias = significant(errors) / np.sqrt(scale)
+    ratio = np.sqrt(np.maximum(1 + significant(np.square(errors) - variances) / scale, 1e-18))
+    badness = np.maximum(np.abs(bias) / most_bias, np.abs(np.log(ratio)) / np.log(most_ratio))
+    worst = int(np.argmax(badness))
+    return (worst, bias[worst], ratio[worst]) if badness[worst] > 1 else None
 
 
 def _bad_summary(emulator: Emulator, tests: Table, names: Names) -> str | None:
@@ -157,17 +163,14 @@ def _bad_summary(emulator: Emulator, tests: Table, names: Names) -> str | None:
         or emulator.noise is not NORMAL.log_density
     ):
         return None
-    bias, ratio = _departures(
-        residuals(emulator, tests.points, tests.summaries[:, used]).innovations, 1.0
-    )
-    badness = np.maximum(np.abs(bias) / 0.3, np.abs(np.log(ratio + 1e-9)) / np.log(1.35))
-    if badness.max() <= 1:
+    errors = residuals(emulator, tests.points, tests.summaries[:, used]).innovations
+    if not (departure := _worst_departure(errors, np.ones(errors.shape), *_SUMMARY_LIMITS)):
         return None
-    worst = badness.argmax()
+    worst, bias, ratio = departure
     return (
         f"The summary {names.summaries[used[worst]]} fits badly near the posterior: in simulations "
-        f"that the emulator had not seen, it is off by {bias[worst]:+.2f} sds, with "
-        f"{ratio[worst]:.2f} times the sd expected. Transform it, or leave it out with "
+        f"that the emulator had not seen, it is off by {bias:+.2f} sds, with "
+        f"{ratio:.2f} times the sd expected. Transform it, or leave it out with "
         f"model.drop_summaries. Or: {_MORE}"
     )
 
@@ -176,14 +179,12 @@ def _miscalibrated(emulator: Emulator, tests: Table, names: Names) -> str | None
     if len(tests.points) < _LEAST_TESTS:
         return None
     found = contrast(emulator, tests)
-    bias, ratio = _departures(found.errors, found.variances)
-    badness = np.maximum(np.abs(bias) / 0.25, np.abs(np.log(ratio + 1e-9)) / np.log(1.25))
-    if badness.max() <= 1:
+    if not (departure := _worst_departure(found.errors, found.variances, *_PARAMETER_LIMITS)):
         return None
-    worst = badness.argmax()
+    worst, bias, ratio = departure
     return (
         f"The summaries fit badly together: in simulations that the emulator had not seen, it "
-        f"misses {names.parameters[worst]} by {bias[worst]:+.2f} sds on average, and its errors "
-        f"are {ratio[worst]:.2f} times the size that it claims. {_MORE} Fewer or smoother "
+        f"misses {names.parameters[worst]} by {bias:+.2f} sds on average, and its errors "
+        f"are {ratio:.2f} times the size that it claims. {_MORE} Fewer or smoother "
         "summaries help too, or refine the result with jaxsl.sample(..., init=result)."
     )

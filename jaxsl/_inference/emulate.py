@@ -177,6 +177,7 @@ def _run(session: Session, call: SimpleNamespace, simulations: int, draws: int) 
         if not usable:
             raise ValueError(all_failed(session, runs))
         session.watcher.stage("fit")
+        session.watcher.update(0, runs.size)
         positions, statistics, found = fitted(session, runs, draws, call.seed)
         attrs |= found | {"seconds_fitting": time.perf_counter() - started}
         return emulated_result(session, runs, attrs, positions, statistics)

@@ -98,6 +98,11 @@ def _matched(session: Session, columns: Columns) -> Runs:
     found = [_column(columns.label, columns.parameters, name, "parameter") for name in parameters]
     found += [_column(columns.label, others, name, "summary") for name in summaries]
     for name, values in zip(parameters + summaries, found, strict=True):
+        if sum(values is other for other in found) > 1:  # as R writes both a-b and a+b as a.b
+            raise ValueError(
+                f"{columns.label} has one column that could be {name!r} or another. Give each "
+                "column its exact name; in R, use check.names = FALSE."
+            )
         if len(values) != len(found[0]):
             raise ValueError(
                 f"{columns.label} has {len(values)} rows in column {name!r}, but {len(found[0])} "
