@@ -1,0 +1,1 @@
+"""What release 958f0cd promised, checked through the public API alone."""
