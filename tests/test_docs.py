@@ -25,10 +25,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr("jaxsl._cli.commands._use_cache", lambda options: None)
-    namespace, text = {"__name__": "__main__"}, page.read_text()
+    namespace, text = {"__name__": "__main__"}, page.read_text(encoding="utf-8")
     for language, title, code in BLOCK.findall(text):
         if title:
-            Path(title).write_text(code)
+            Path(title).write_text(code, encoding="utf-8")
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         elif title:
@@ -43,7 +43,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_has_every_public_name_and_argument():
-    text = (ROOT / "docs" / "api.md").read_text()
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     lines = dict(re.findall(r"^\| `([\w.]+)([(`].*)", text, re.MULTILINE)[::-1])
     public = {name: getattr(jaxsl, name) for name in jaxsl.__all__}
     for name, module in list(public.items()):

@@ -28,7 +28,7 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.spl
 def test_imports_point_down():
     for path in (ROOT / "jaxsl").rglob("*.py"):
         own = path.relative_to(ROOT / "jaxsl").parts[0].removesuffix(".py")
-        text = path.read_text()
+        text = path.read_text(encoding="utf-8")
         imported = re.findall(r"^ *from jaxsl\.(\w+)", text, re.MULTILINE)
         for names in re.findall(r"^ *from jaxsl import (.*)", text, re.MULTILINE):
             imported += names.split(", ")

@@ -31,7 +31,7 @@ def measure(case: str, chains: int, draws: int, repeats: int = 1, **changes: Any
     found = [estimates_per_second(options, draws, seed) for seed in range(repeats)]
     groups = ("posterior", "sample_stats", "posterior_predictive")
     # This is for Linux. `getrusage` would report the parent's peak too.
-    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    peak = Path("/proc/self/status").read_text(encoding="utf-8").partition("VmHWM:")[2].split()[0]
     return {
         "rates": [rate for rate, _ in found],
         "peak": int(peak) * 1024 / 1e9,
