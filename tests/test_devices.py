@@ -1,10 +1,13 @@
-"""The draws are the same on several devices and on several hosts."""
+"""The draws are the same on several devices and hosts, and threads leave no trace."""
 
+import os
 import socket
 import subprocess
 import sys
+import threading
 
 import jaxsl
+from jaxsl._runner import devices
 from tests.helpers import ROOT, assert_same
 
 FIT = """
@@ -47,3 +50,46 @@ def test_two_hosts(toy_result, tmp_path):
             host.kill()
     for rank in "01":
         assert_same(toy_result, jaxsl.load(tmp_path / f"fit.{rank}"))
+
+
+OVERLAP = """
+from concurrent.futures import ThreadPoolExecutor
+from jaxsl._runner import devices
+
+def threads():
+    return max([x["num_threads"] for x in devices._blas().select(user_api="blas").info()] or [1])
+
+before = threads()
+with ThreadPoolExecutor(1) as other:
+    with devices.one_blas_thread():
+        later = other.submit(devices.one_blas_thread).result()
+        other.submit(later.__enter__).result()
+    assert other.submit(threads).result() == 1
+    other.submit(later.__exit__, None, None, None).result()
+assert threads() == before
+"""
+
+
+def test_blas_is_as_it_was_once_the_last_of_overlapping_fits_ends():
+    # A new process has BLAS as the environment sets it, whatever other tests have done.
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", OVERLAP], check=True, cwd=ROOT, env=env)
+
+
+def test_no_wait_for_a_tile_is_untimed_as_windows_could_not_interrupt_it(monkeypatch):
+    waits, waited, real = [], threading.Event(), threading.Condition.wait
+
+    def spy(self, timeout=None):
+        if threading.current_thread() is threading.main_thread() and started.is_set():
+            waits.append(timeout)
+            waited.set()
+        return real(self, timeout)
+
+    def items():
+        yield 3
+        started.set()  # starting a thread waits too
+
+    started = threading.Event()
+    monkeypatch.setattr(threading.Condition, "wait", spy)
+    assert devices.map_locally(lambda x: waited.wait(60) and 2 * x, items()) == [6]
+    assert waits and None not in waits

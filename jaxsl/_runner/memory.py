@@ -1,6 +1,5 @@
-"""How much memory a run may use, if the user does not say."""
+"""How much memory and processor time this process may use, if the user does not say."""
 
-import contextlib
 import math
 import os
 from collections.abc import Iterator
@@ -9,34 +8,55 @@ from pathlib import Path
 
 def default_memory() -> float:
     """Half of the machine's memory, as others share it, and no more than the job is allowed."""
-    try:
-        half = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):
-        half = 8e9
-    return min(half, job_limit())
+    return min(_machine_memory() / 2, job_limit())
+
+
+def _machine_memory() -> int:
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    import psutil  # for Windows
+
+    return psutil.virtual_memory().total
 
 
 def job_limit(root: Path = Path("/")) -> float:
     """The tightest limit of this process's control groups, as containers and Slurm set them."""
     limits = [math.inf]
-    for file in _limit_files(root):
-        with contextlib.suppress(OSError, ValueError):  # no such group, or "max" for no limit
-            limits.append(int(file.read_text()))
+    for group in _groups("memory", root):
+        limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
     return min(limits)
 
 
-def _limit_files(root: Path) -> Iterator[Path]:
+def cpu_quota(root: Path = Path("/")) -> float:
+    """How many cores' worth of time those groups allow."""
+    limits = [math.inf]
+    for group in _groups("cpu", root):
+        old = _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
+        match _numbers(group / "cpu.max") or old:
+            case [quota, period] if quota > 0:  # version 1 has -1 for no limit
+                limits.append(quota / period)
+    return min(limits)
+
+
+def _numbers(file: Path) -> list[int]:
     try:
-        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+        return [int(word) for word in file.read_bytes().split()]
+    except (OSError, ValueError):  # no such group, or "max" for no limit
+        return []
+
+
+def _groups(controller: str, root: Path) -> Iterator[Path]:
+    try:
+        lines = os.fsdecode((root / "proc/self/cgroup").read_bytes()).splitlines()
     except OSError:  # not Linux
         return
     for line in lines:
         controllers, _, group = line.partition(":")[2].partition(":")
-        if controllers and "memory" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
-        # Version 1 has a tree for each controller; version 2 has one tree, and names none.
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        # Slurm limits the job, not the task within it, and a container sees its group as the root.
-        inner = Path(group.lstrip("/"))
-        for folder in (inner, *inner.parents):
-            yield root / "sys/fs/cgroup" / controllers / folder / name
+        # Version 1 has a tree for each set of controllers; version 2 has one tree, and names none.
+        for tree in {controllers, controller} if controllers else {""}:
+            # Slurm limits the job, not its task, and a container sees its group as the root.
+            inner = Path(group.lstrip("/"))
+            for folder in (inner, *inner.parents):
+                yield root / "sys/fs/cgroup" / tree / folder
