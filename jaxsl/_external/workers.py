@@ -2,9 +2,8 @@
 
 import itertools
 import threading
-import time
-from collections import deque
-from collections.abc import Generator
+import uuid
+from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from typing import Any
@@ -13,11 +12,16 @@ import cloudpickle
 import numpy as np
 
 from jaxsl._arguments import positive_number, whole_number
-from jaxsl._external.task import Call, Failure, Job, prepare, run_packed
+from jaxsl._external.lots import Lots
+from jaxsl._external.processes import Processes
+from jaxsl._external.remote import LOT_SECONDS, run_lot, scout
+from jaxsl._external.task import Call, Failure, Job
 from jaxsl._stopping import Stopped
 
 _POLL_SECONDS = 0.2
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_PATIENCE_SECONDS = 30.0  # beyond `timeout`, for an executor to start up or to free a worker
+
+Results = Generator[list[tuple[int, Any]]]
 
 
 class Workers:
@@ -36,12 +40,19 @@ class Workers:
         self.batched, self.count, self.executor = batched, whole_number("workers", count), executor
         self.timeout = None if timeout is None else positive_number("timeout", timeout)
         self.on_error = on_error
-        self.interrupted = threading.Event()
         self.job: Job | None = None  # what compiled code calls back to
         self.error: BaseException | None = None  # from such a call, kept out of XLA's hands
-        self.first_failure: str | None = None
-        self._pool: Any = None
+        self._pool: Processes | None = None
         self._depth, self._lock = 0, threading.RLock()
+        self._reset()
+
+    def _reset(self) -> None:
+        self.interrupted = threading.Event()
+        self.overdue: Callable[[], bool] = lambda: False
+        # Told of simulations as they finish, and of 0 at each poll.
+        self.on_call: Callable[[int], None] = lambda count: None
+        self.first_failure: str | None = None
+        self._lot_size = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workers, (self.batched, self.count, self.executor, self.timeout, self.on_error)
@@ -56,26 +67,28 @@ class Workers:
                 self._depth -= 1
                 if not self._depth:
                     self._kill()
-                    self.interrupted, self.first_failure = threading.Event(), None
+                    self._reset()
 
     def run(self, job: Job, calls: list[Call]) -> list[Any]:
         """One result for each call. Those that failed are None, if failing is allowed."""
         found = dict(itertools.chain.from_iterable(self.stream(job, calls)))
         return [found.get(index) for index in range(len(calls))]
 
-    def stream(
-        self, job: Job, calls: list[Call], lot: int | None = None
-    ) -> Generator[list[tuple[int, Any]]]:
+    def stream(self, job: Job, calls: list[Call], lot: int | None = None) -> Results:
         """Results with their indices, as they come, and an empty list now and then while waiting.
 
-        `lot` is how many calls a worker is given at a time. Closing it ends the calls in flight.
+        A worker is given at most `lot` calls at a time. Closing it ends the calls in flight, as
+        does the `Stopped` that it raises once it is `interrupted` or `overdue`.
         """
         if self.executor is None and self.count == 1 and self.timeout is None:
             for index, item in enumerate(calls):
-                yield [(index, self._checked(item, job.run(item)))]
+                self._heed_deadline()
+                result = job.run(item)
+                self.on_call(item.size)
+                yield [(index, self._checked(item, result))]
                 self._heed_interrupt()
         else:
-            yield from self._spread(_packed(job), calls, lot)
+            yield from self._spread(_packed(job), calls, self._lots(len(calls), lot))
 
     def _checked(self, item: Call, result: Any) -> Any:
         if not isinstance(result, Failure):
@@ -94,85 +107,131 @@ class Workers:
             f"failed simulation.{remote}"
         ) from result.error
 
-    def _spread(
-        self, packed: bytes, calls: list[Call], size: int | None
-    ) -> Generator[list[tuple[int, Any]]]:
-        # A time limit is per call, so each then goes alone, and only when a worker is free.
-        lots = 4 * max(self.count, 16 * bool(self.executor))
-        lots = len(calls) if self.timeout else max(lots, len(calls) // (size or len(calls) or 1))
-        queue = deque(np.array_split(np.arange(len(calls)), max(min(lots, len(calls)), 1)))
-        suspects: deque[np.ndarray] = deque()  # were running when a worker died: retried alone
-        running: dict[Future[Any], tuple[np.ndarray, float]] = {}
-        alone = False
+    def _lots(self, count: int, largest: int | None) -> Lots:
+        if self.timeout is not None:  # the limit is per call, so each goes alone
+            return Lots(count, self.count, 1)
+        at_once = 4 * (self.count if self.executor is None else max(self.count, 16))
+        size = min(-(-count // at_once), largest or count)
+        if self.executor is not None and largest:  # it may be far larger than `count` says
+            at_once = max(at_once, count // largest)
+        return Lots(count, at_once, size)
+
+    def _spread(self, packed: bytes, calls: list[Call], lots: Lots) -> Results:
         try:
-            while queue or suspects or running:
-                while (source := suspects or queue) and self._has_room(running, alone or suspects):
-                    alone, lot = source is suspects, source.popleft()
-                    task = run_packed, packed, [calls[i] for i in lot], self.on_error == "raise"
-                    running[self._executor(packed).submit(*task)] = lot, time.monotonic()
-                done, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
-                if self.executor is None and any(_is_broken(future) for future in done):
-                    self._heed_interrupt()
-                    lost = self._abandon(running)
-                    if len(lost) == 1 and len(lost[0]) == 1:
-                        index, failure = lost[0][0], Failure("killed its worker process")
-                        yield [(index, self._checked(calls[index], failure))]
-                    else:
-                        suspects.extend(_halved(lost))
-                    continue
-                for future in done:
-                    lot = running.pop(future)[0]
-                    for index, result in zip(lot, _outcome(future, len(lot)), strict=False):
-                        yield [(index, self._checked(calls[index], result))]
+            while lots.unfinished:
+                self._heed_deadline()
+                self._launch(packed, calls, lots)
+                done, _ = wait(lots.futures, _POLL_SECONDS, FIRST_COMPLETED)
+                done &= lots.flying.keys()
+                broken = {x for x in done if self.executor is None and _is_broken(x)}
+                for future in done - broken:
+                    yield from self._collect(future, calls, lots)
+                if broken:
+                    yield from self._trace_death(calls, lots)
+                self.on_call(0)
                 yield []
                 self._heed_interrupt()
-                for future in self._overdue(running):
-                    failure = Failure(f"ran for more than timeout={self.timeout:g} seconds")
-                    index = running.pop(future)[0][0]
-                    future.cancel()
-                    yield [(index, self._checked(calls[index], failure))]
-                    if self.executor is None:
-                        queue.extend(self._abandon(running))
-                        break
+                if self.timeout is not None:
+                    yield from self._time_out(calls, lots, self.timeout)
         except BaseException:
-            self._abandon(running)
+            self._abandon(lots)
             raise
 
-    def _has_room(self, running: dict[Any, Any], cautious: Any) -> bool:
-        if cautious:
-            return not running
-        return self.timeout is None or len(running) < self.count
+    def _launch(self, packed: bytes, calls: list[Call], lots: Lots) -> None:
+        indices: list[int] = []
+        try:
+            while lots.can_launch and self._worker_is_free(packed, lots):
+                indices = lots.take(self._lot_size)
+                task = run_lot, packed, [calls[i] for i in indices], self.on_error == "raise"
+                lots.fly(self._executor(packed).submit(*task), indices)
+                indices = []
+        except BrokenExecutor as error:
+            if self.executor is not None or not lots.flying:
+                raise _lost(error) from error
+            lots.put_back(indices)  # a worker has just died, and the lots in flight will show it
 
-    def _overdue(self, running: dict[Future[Any], tuple[np.ndarray, float]]) -> list[Future[Any]]:
-        limit = time.monotonic() - (self.timeout or np.inf)
-        return [
-            future for future, (_, began) in running.items() if began < limit and not future.done()
-        ]
+    def _worker_is_free(self, packed: bytes, lots: Lots) -> bool:
+        """A timed call must not wait in a queue, as we cannot see when it would leave it.
 
-    def _abandon(self, running: dict[Future[Any], tuple[np.ndarray, float]]) -> list[np.ndarray]:
-        lots = [lot for lot, _ in running.values()]
-        for future in running if self.executor is not None else ():
+        Process pools say "running" too soon, Dask never does, and hung calls may hold any number
+        of workers. So a scout goes first, and the call takes the worker that the scout found.
+        """
+        if self.timeout is None:
+            return True
+        if lots.scout is None:
+            lots.scout = self._executor(packed).submit(scout, packed, uuid.uuid4().hex)
+        if not lots.scout.done():
+            return False
+        error, lots.scout = lots.scout.exception(), None
+        if isinstance(error, BrokenExecutor):
+            raise error
+        if error is not None:
+            raise _lost(error) from error
+        return True
+
+    def _collect(self, future: Future[Any], calls: list[Call], lots: Lots) -> Results:
+        indices = lots.land(future)
+        if (error := future.exception()) is not None:
+            raise _lost(error) from error
+        results, seconds = future.result()
+        count = len(results)
+        lots.put_back(indices[count:])
+        # One quick call says little about the rest, so lots grow by steps.
+        fitting = int(LOT_SECONDS * count / max(seconds, 1e-9))
+        self._lot_size = max(min(fitting, max(self._lot_size, 4 * count)), 1)
+        yield from self._report(calls, indices[:count], results)
+
+    def _report(self, calls: list[Call], indices: list[int], results: list[Any]) -> Results:
+        self.on_call(sum(calls[index].size for index in indices))
+        for index, result in zip(indices, results, strict=True):
+            yield [(index, self._checked(calls[index], result))]
+
+    def _trace_death(self, calls: list[Call], lots: Lots) -> Results:
+        self._heed_interrupt()
+        lost = self._abandon(lots)
+        if len(lost) == 1 and len(lost[0]) == 1:
+            yield from self._report(calls, lost[0], [Failure("killed its worker process")])
+        else:
+            for indices in lost:
+                lots.suspect(indices)
+
+    def _time_out(self, calls: list[Call], lots: Lots, timeout: float) -> Results:
+        # These are not cancelled: Dask would then take their workers to be free.
+        late = [index for future in lots.expired(timeout) for index in lots.land(future)]
+        if self.executor is not None and lots.seconds_stalled > timeout + _PATIENCE_SECONDS:
+            raise RuntimeError(
+                f"The executor started no simulation in {lots.seconds_stalled:.0f} seconds. Its "
+                "workers may all be held by calls that hung, which timeout cannot end there, or "
+                "be busy or not yet started. Use a new executor with free workers, or workers= "
+                "with no executor, which ends hung calls. With checkpoint=, the run carries on."
+            )
+        if late:
+            if self.executor is None:
+                lots.put_back(list(itertools.chain(*self._abandon(lots))))
+            failure = Failure(f"ran for more than timeout={timeout:g} seconds")
+            yield from self._report(calls, late, [failure] * len(late))
+
+    def _abandon(self, lots: Lots) -> list[list[int]]:
+        for future in lots.futures if self.executor is not None else ():
             future.cancel()
-        running.clear()
+        lots.scout = None
         self._kill()
-        return lots
+        return [lots.land(future) for future in list(lots.flying)]
 
     def _executor(self, packed: bytes) -> Any:
         if self.executor is None and self._pool is None:
-            from loky import ProcessPoolExecutor
-
-            # Idle workers leave by themselves, so none outlives a run that was killed.
-            self._pool = ProcessPoolExecutor(
-                self.count, timeout=120, initializer=prepare, initargs=(packed,), env=_ONE_THREAD
-            )
-            # Starting up must not count against any call's time limit.
-            wait([self._pool.submit(time.sleep, 0.05) for _ in range(2 * self.count)])
+            self._pool = Processes(self.count, packed)
         return self.executor or self._pool
 
     def _kill(self) -> None:
         if self._pool is not None:
-            self._pool.shutdown(kill_workers=True)
+            self._pool.kill()
             self._pool = None
+
+    def _heed_deadline(self) -> None:
+        if self.overdue():
+            self._heed_interrupt()
+            raise Stopped("max_seconds")
 
     def _heed_interrupt(self) -> None:
         if self.interrupted.is_set():
@@ -193,15 +252,9 @@ def _is_broken(future: Future[Any]) -> bool:
     return isinstance(future.exception(), BrokenExecutor)
 
 
-def _outcome(future: Future[Any], count: int) -> list[Any]:
+def _lost(error: BaseException) -> RuntimeError:
     """A user's executor that breaks cannot be restarted, so that is always an error."""
-    if (error := future.exception()) is not None:
-        raise RuntimeError(
-            f"The executor lost a task of {count} simulations ({error!r}). A worker may have "
-            "crashed or run out of memory. With checkpoint=, the same call carries on."
-        ) from error
-    return future.result()
-
-
-def _halved(lots: list[np.ndarray]) -> list[np.ndarray]:
-    return [half for lot in lots for half in np.array_split(lot, 2) if len(half)]
+    return RuntimeError(
+        f"The executor lost a task ({error!r}). A worker may have crashed, run out of memory or "
+        "failed to load the simulator. With checkpoint=, the same call carries on."
+    )
