@@ -1,10 +1,14 @@
 """Writing a file so that it is replaced only by a complete one."""
 
+import errno
 import os
 import uuid
 from collections.abc import Generator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+# For each target, the latest new file that could not take its place.
+_stranded: dict[Path, Path] = {}
 
 
 def require_writable(path: str | os.PathLike[str]) -> None:
@@ -24,17 +28,42 @@ def require_writable(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Generator[Path]:
-    """Yields a temporary path, which takes the place of `path` if all goes well."""
+def replacing(path: str | os.PathLike[str], *, keep_each: bool = False) -> Generator[Path]:
+    """Yields a temporary path, which takes the place of `path` if all goes well.
+
+    If only that last step fails, the new file is kept, and the OSError says where. A later try
+    removes the copy, so that retries do not fill the folder, unless `keep_each` is set.
+    """
     target = Path(path).resolve()
     temporary = _beside(target)
     try:
         yield temporary
         with open(temporary, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
+    except BaseException:
         temporary.unlink(missing_ok=True)
+        raise
+    if outdated := _stranded.pop(target, None):
+        with suppress(OSError):
+            outdated.unlink()
+    try:
+        os.replace(temporary, target)
+    except OSError as error:
+        kept = _made_visible(temporary, target)
+        if not keep_each:
+            _stranded[target] = kept
+        cause = (
+            f"{error.strerror or error}, so {path} was not replaced. The new file is kept as "
+            f"{kept}. Close any program that has the old one open, and rename the new one"
+        )
+        raise type(error)(error.errno or errno.EIO, cause) from error
+
+
+def _made_visible(temporary: Path, target: Path) -> Path:
+    visible = target.with_name(f"{target.stem[:100]}.new-{uuid.uuid4().hex[:8]}{target.suffix}")
+    with suppress(OSError):
+        return temporary.rename(visible)
+    return temporary
 
 
 def _beside(target: Path) -> Path:
