@@ -7,6 +7,8 @@ import numpy as np
 from scipy import stats
 
 _MOST_PANELS, _MOST_LABELS = 16, 24
+# A user's name is never a formula, as Matplotlib would take `$a$` to be.
+_PLAIN = {"parse_math": False, "usetex": False}
 
 
 def posterior(
@@ -17,10 +19,11 @@ def posterior(
     figure, axes = _grid(len(shown) + (adjustment is not None), 2, (4.5, 1.8))
     for (name, values), (left, right) in zip(shown, axes, strict=False):
         left.hist(values.ravel(), 40, density=True)
-        left.set(xlabel=name, yticks=[])
+        _label(left, name, "")
+        left.set(yticks=[])
         stride = -(-values.shape[1] // 1000)
         right.plot(np.arange(0, values.shape[1], stride), values[:8, ::stride].T, lw=0.4)
-        right.set(xlabel="draw", ylabel=name)
+        _label(right, "draw", name)
     if adjustment is not None:
         _adjustments(axes[-1, 0], *adjustment)
         axes[-1, 1].set_axis_off()
@@ -43,11 +46,13 @@ def check(report: Any) -> Any:
     scores, normal = np.sort(stats.zscore(report.simulated), axis=0), stats.norm.ppf(levels)
     oddest = np.argsort(-np.abs(scores - normal[:, None]).mean(0))
     margins.plot(normal, scores, color="0.8", lw=0.7)
-    for index in oddest[:4]:
-        margins.plot(normal, scores[:, index], label=report.names[index])
+    lines = margins.plot(normal, scores[:, oddest[:4]])
     margins.plot(normal, normal, "k", lw=1)
     margins.set(title="Normality of each summary", xlabel="normal quantile", ylabel="sds")
-    margins.legend(fontsize="small")
+    # The names are set afterwards, because a legend leaves out those that start with "_".
+    legend = margins.legend(lines, ["name"] * len(lines), fontsize="small")
+    for text, index in zip(legend.get_texts(), oddest, strict=False):
+        text.set(text=report.names[index], **_PLAIN)
 
     low, high = np.quantile(stats.zscore(report.predicted), [0.025, 0.975], axis=0)
     fit.vlines(range(size), low, high, label="95% predicted")
@@ -73,11 +78,11 @@ def calibration(ranks: Mapping[str, np.ndarray]) -> Any:
     for (name, values), (left, right) in zip(shown, axes, strict=True):
         left.axhspan(*stats.binom.interval(0.99, len(values), 0.1), color="0.9")
         left.hist(values, np.linspace(0, 1, 11), rwidth=0.9)
-        left.set(xlabel=f"rank of the true {name}", ylabel="replicates")
+        _label(left, f"rank of the true {name}", "replicates")
         band = np.divide(stats.binom.interval(0.99, len(values), levels), len(values))
         right.fill_between(levels, *band, color="0.9")
         right.plot(levels, (np.abs(values - 0.5) <= levels[:, None] / 2).mean(1))
-        right.set(xlabel=f"level of the interval for {name}", ylabel="coverage")
+        _label(right, f"level of the interval for {name}", "coverage")
     _note_omitted(figure, len(shown), len(ranks))
     return figure
 
@@ -91,8 +96,8 @@ def screen(paths: Mapping[str, np.ndarray], burnin: int) -> Any:
     for row, (x_name, x), (y_name, y) in zip(axes, columns[::2], columns[1::2], strict=True):
         for panel, (title, step) in zip(row, moments.items(), strict=True):
             panel.plot(x[:, step], y[:, step], ".", alpha=0.5)
-            panel.set(title=title, xlabel=x_name, ylabel=y_name)
-            panel.set(xlim=row[0].get_xlim(), ylim=row[0].get_ylim())
+            _label(panel, x_name, y_name)
+            panel.set(title=title, xlim=row[0].get_xlim(), ylim=row[0].get_ylim())
     return figure
 
 
@@ -110,7 +115,13 @@ def _name_summaries(panel: Any, names: Sequence[str], sizes: np.ndarray) -> None
     for index in np.argsort(-np.abs(sizes)):
         if all(abs(index - other) >= len(names) / _MOST_LABELS for other in chosen):
             chosen.append(int(index))
-    panel.set_xticks(chosen, [names[index] for index in chosen], rotation=90, fontsize="small")
+    labels = [names[index] for index in chosen]
+    panel.set_xticks(chosen, labels, rotation=90, fontsize="small", **_PLAIN)
+
+
+def _label(panel: Any, x: str, y: str) -> None:
+    panel.set_xlabel(x, **_PLAIN)
+    panel.set_ylabel(y, **_PLAIN)
 
 
 def _note_omitted(figure: Any, shown: int, total: int) -> None:
