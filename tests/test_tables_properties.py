@@ -1,5 +1,7 @@
 """Any table reads back equal however it is saved, and any bytes give a table or a clear error."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -18,11 +20,25 @@ TITLES = ["Results", "Run 3, 2024-05-01; site A", "Measured at 20 °C"]
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "data"
 
-    def read(content):
+    def read(content, **flags):
         path.write_bytes(content)
-        return read_table(path)
+        return read_table(path, **flags)
 
     return read
+
+
+def settled(read, content):
+    """Drawn numbers often look like a header or a total. A flag then says that they are data."""
+    flags = {}
+    for _ in range(2):
+        try:
+            return read(content, **flags)
+        except ValueError as error:
+            if "header or data" in str(error):
+                flags["header"] = False
+            elif found := re.search(r"line (\d+) .* may be a total", str(error)):
+                flags["keep"] = [int(found[1])]
+    return read(content, **flags)
 
 
 @st.composite
@@ -77,12 +93,15 @@ def test_text_reads_back_equal(read, values, data):
     rows, names = data.draw(layouts(values, write))
     assume(names or mark == "." or len(rows[0]) > 1)  # a bare 2,5 is refused as ambiguous
     lines = [separator.join(map(quote, row)) for row in rows]
-    for extra in data.draw(st.lists(st.sampled_from(["", "  ", "# 3 rows; 1,5"]), max_size=2)):
+    blanks = ["", "  "] * (len(rows[0]) > 1)  # in one column, a blank may be a missing value
+    for extra in data.draw(st.lists(st.sampled_from([*blanks, "# 3 rows; 1,5"]), max_size=2)):
         lines.insert(data.draw(st.integers(0, len(lines))), extra)
     titles = data.draw(st.permutations(TITLES))[: pick(0, 1, 2)] if names else []
     newline = pick("\n", "\r\n", "\r")
     text = newline.join(titles + lines) + pick("", newline)
-    table = read(text.encode(pick("utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-32")))
+    table = settled(
+        read, text.encode(pick("utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-32"))
+    )
     np.testing.assert_array_equal(table.values, values, strict=True)
     assert table.names == names
 
@@ -94,7 +113,7 @@ def test_xlsx_reads_back_equal(read, values, data):
     titles = [[data.draw(st.sampled_from(TITLES))], []] if names else []
     margin = [None] * data.draw(st.integers(0, 2))
     assume(names or not (np.diff(values[0]) == 1).all())  # that could be a header
-    table = read(xlsx(data=[margin + row for row in titles + rows]))
+    table = settled(read, xlsx(data=[margin + row for row in titles + rows]))
     np.testing.assert_allclose(table.values, values, rtol=1e-15, strict=True)  # 16 digits are saved
     assert table.names == names
 

@@ -18,8 +18,8 @@ from jaxsl._cli.parser import INTERRUPTED, NOT_CONVERGED
 from jaxsl._model.inspection import inspect_model, traced
 from jaxsl._model.simulator import Simulator
 from jaxsl._storage.files import replacing, require_writable
-from jaxsl._storage.results import groups_of
-from jaxsl._tables import Table, read_table
+from jaxsl._storage.results import groups_of, is_partial
+from jaxsl._tables import Options, Table, read_table
 from jaxsl.models._catalog import CATALOG
 
 
@@ -117,10 +117,16 @@ def _model_and_data(options: Namespace) -> tuple[jaxsl.Model, Table]:
     if len(set(paths)) < len(paths):
         raise ValueError("The data, --out, --checkpoint and --table must be different files.")
     _use_cache(options)
-    read = read_table(source, column=options.column, sheet=options.sheet)
+    read = read_data(source, options)
     _say(read.description)
     data = None if options.summaries else read.data
     return choices.load_model(options.model, data, options.shortcut), read
+
+
+def read_data(path: str, options: Namespace) -> Table:
+    flags: dict[str, Any] = {name: getattr(options, name) for name in Options._fields}
+    flags |= {"skip": set(options.skip), "keep": set(options.keep)}
+    return read_table(path, column=options.column, sheet=options.sheet, **flags)
 
 
 def _for_emulation(options: Namespace) -> tuple[jaxsl.Model, dict[str, Any]]:
@@ -149,25 +155,25 @@ def _fit(
             result = (method or jaxsl.sample)(
                 model, seed=options.seed, progress=not options.no_progress, **arguments
             )
-    except Exception as error:
-        if options.out and hasattr(error, "partial_result"):
-            _save(vars(error)["partial_result"], options.out, complete=False)
+    except BaseException as error:
+        if hasattr(error, "partial_result"):
+            _save(vars(error)["partial_result"], spec, options.out)
         raise
+    try:
+        _save(result, spec, options.out)
+    finally:  # if the result cannot be saved, the table is all that is left of it
+        facts = report.describe(result)
+        print(report.as_json(facts) if options.json else report.as_text(facts), flush=True)
+    if result.attrs["stopped"] == "interrupt":
+        return INTERRUPTED
+    return 0 if facts["converged"] else NOT_CONVERGED
+
+
+def _save(result: Any, spec: str, out: str | None) -> None:
     result.attrs["model"] = spec if spec in CATALOG else Path(spec).name
-    interrupted = result.attrs["stopped"] == "interrupt"
-    facts = report.describe(result)
-    print(report.as_json(facts) if options.json else report.as_text(facts), flush=True)
-    if options.out and jax.process_index() == 0:
-        _save(result, options.out, complete=not interrupted and facts["draws"] > 0)
-    return INTERRUPTED if interrupted else 0 if facts["converged"] else NOT_CONVERGED
-
-
-def _save(result: Any, out: str, complete: bool) -> None:
-    path = Path(out)
-    if not complete and path.exists():
-        path = path.with_suffix(f".partial{path.suffix}")
-    jaxsl.save(result, path)
-    _say(f"Saved {path}" if complete else f"Saved the draws so far in {path}")
+    if out and jax.process_index() == 0:
+        path = jaxsl.save(result, out)
+        _say(f"Saved the draws so far in {path}" if is_partial(result) else f"Saved {path}")
 
 
 def _observation(options: Namespace, simulator: Simulator, read: Table) -> dict[str, Any]:
@@ -208,10 +214,11 @@ def _use_cache(options: Namespace) -> None:
     """The command owns its process, so unlike the library it may set JAX's global options."""
     if options.no_cache:
         return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsl"
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, RuntimeError, ValueError):  # no home, or none to write in
         if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsl"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            require_writable(folder / "probe")
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import re
 from typing import Any
 
 import jaxsl
@@ -74,8 +75,6 @@ def _add_observation(
     add("model", help=_MODEL)
     add("data", nargs="?", help="CSV, TSV, text, xlsx or npy")
     add("--out", metavar="FILE", required=True, help=out)
-    add("--column", action="append", help="a column's name, or its number from 1; may be repeated")
-    add("--sheet", help="a workbook sheet's name, or its number from 1")
     add(
         "--summaries",
         nargs="?",
@@ -84,6 +83,30 @@ def _add_observation(
         help="the file holds observed summaries, not data",
     )
     add("--shortcut", action="store_true", help="use a bundled model's exact shortcut")
+    _add_reading(command.add_argument_group("reading the data file").add_argument)
+
+
+def _add_reading(add: Any) -> None:
+    repeated = {"action": "append", "default": [], "metavar": "TEXT"}
+    lines = {"action": "extend", "default": [], "type": _line_numbers, "metavar": "LINES"}
+    add("--column", action="append", help="a column's name, or its number from 1; may be repeated")
+    add("--sheet", help="a workbook sheet's name, or its number from 1")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
+    add("--skip", **lines, help="lines to leave out, such as 2,14-16")
+    add("--keep", **lines, help="lines that are data, though they look like a total or are empty")
+    add("--separator", choices=["comma", "semicolon", "tab", "bar", "space", "none"])
+    add("--decimal", choices=["point", "comma"], help="the decimal mark")
+    add("--encoding", choices=["utf-8", "utf-16-le", "utf-16-be", "windows-1252", "latin-1"])
+    add("--missing", **repeated, help="one more way to write a missing value; may be repeated")
+    add("--unit", **repeated, help="a unit to remove from numbers, such as kg; may be repeated")
+
+
+def _line_numbers(text: str) -> list[int]:
+    found = [re.fullmatch(r" ?([0-9]{1,7})(?:-([0-9]{1,7}))? ?", x) for x in text.split(",")]
+    spans = [range(int(x[1]), int(x[2] or x[1]) + 1) if x else range(0) for x in found]
+    if not all(span and span[0] > 0 for span in spans):
+        raise argparse.ArgumentTypeError(f"give lines from 1, such as 2,14-16, and not {text!r}")
+    return [line for span in spans for line in span]
 
 
 def _add_table(command: argparse.ArgumentParser) -> None:

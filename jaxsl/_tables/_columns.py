@@ -1,47 +1,69 @@
 """Turning columns into numbers, and choosing which of them are the data."""
 
+import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl._tables._grid import listed, quoted
+from jaxsl._tables._grid import Doubt, Options
 from jaxsl._tables._layout import Layout
-from jaxsl._tables._numbers import decimal_mark, is_grouped, is_label, is_missing, parse
+from jaxsl._tables._numbers import decimal_mark, is_number, is_text, is_value, parse, unit_of
+from jaxsl._tables._words import counted, listed, quoted
 
 # What programs call the row numbers that they add. These need not be consecutive.
 _ADDED_NAMES = ("", "index", "unnamed: 0", "...1", "#")
 # With these names, even two consecutive integers are an index.
 _COUNTER_NAMES = ("t", "time", "day", "id", "row", "obs")
+_MARKS = {"point": ".", "comma": ","}
 
 
 class Column(NamedTuple):
     name: str | None  # None without a header
     values: np.ndarray
     problem: str | None = None  # about the first cell that is not a number
+    flags: str = ""  # that settle the problem
     is_labels: bool = False
 
 
-def parse_columns(layout: Layout, separator: str | None) -> tuple[list[Column], list[str]]:
-    names, body, _ = layout
-    mark = decimal_mark(((row.line, cell) for row in body for cell in row.cells), separator)
-    notes = [{".": "decimal point", ",": "decimal comma"}[mark]] if mark else []
-    mark = mark or "."
-    long_cells = (cell for row in body for cell in row.cells if len(cell) > 4)
-    if grouped := next((cell for cell in long_cells if is_grouped(cell, mark)), None):
-        notes.append(f"thousands separators, as in {quoted(grouped)}")
-    columns = []
-    for at in range(len(body[0].cells)):
-        cells = [row.cells[at] for row in body]
-        values = [parse(cell, mark) for cell in cells]
-        column = Column(names[at] if names else None, np.array(values, np.float64))
-        if None in values:
-            bad = values.index(None)
-            problem = f"line {body[bad].line} has {quoted(cells[bad])} in {_label(column, at)}"
-            labels = all(is_label(cell) or is_missing(cell) for cell in cells)
-            column = column._replace(problem=problem, is_labels=labels)
-        columns.append(column)
-    return columns, notes
+def parse_columns(
+    layout: Layout, separator: str | None, options: Options
+) -> tuple[list[Column], list[str]]:
+    header, body = layout.header, layout.body
+    cells = ((row.line, cell) for row in body for cell in row.cells)
+    mark = _MARKS.get(options.decimal or "") or decimal_mark(cells, separator)
+    notes = [f"decimal {name}" for name, known in _MARKS.items() if known == mark]
+    rows, width = [header, *body] if header else body, len(body[0].cells)
+    used = [at for at in range(width) if any(row.cells[at] for row in rows)]
+    notes += [f"skipped {counted(width - len(used), 'empty column')}"] * (len(used) < width)
+    return [_column(layout, at, place, mark or ".") for place, at in enumerate(used)], notes
+
+
+def _column(layout: Layout, at: int, place: int, mark: str) -> Column:
+    cells = [row.cells[at] for row in layout.body]
+    values = [parse(cell, mark) for cell in cells]
+    name = layout.header.cells[at] if layout.header else None
+    column = Column(name, np.array(values, np.float64))
+    if None not in values:
+        return column
+    line, cell = layout.body[bad := values.index(None)].line, cells[bad]
+    texts = list(filter(is_text, cells))
+    has_numbers = any(map(is_number, cells))
+    measured = sum(is_value(text) or text.lower() in ("true", "false") for text in texts)
+    flags = f"`--skip {line}`"
+    if "â" in cell:  # as UTF-8 looks when it is taken for Windows-1252
+        flags = "`--encoding utf-8`"
+    elif not has_numbers and len(units := set(map(unit_of, texts))) == 1 and all(units):
+        flags = f"`--unit={shlex.quote(unit_of(cell))}`"
+    elif not is_number(cell):
+        flags = f"`--missing={shlex.quote(cell)}` if it means that, or {flags}"
+    if not layout.header:
+        flags = f"`{f'--skip 1-{line - 1} ' * (bad > 0)}--header` if that is the header, or {flags}"
+    return column._replace(
+        problem=f"line {line} has {quoted(cell)} in {_label(column, place)}",
+        flags=flags,
+        is_labels=not has_numbers and 2 * measured <= len(texts),
+    )
 
 
 def choose(
@@ -52,13 +74,14 @@ def choose(
         places, notes = _default_places(columns)
     else:
         places = [_place(columns, entry) for entry in wanted]
-        notes = [f"selected {listed(_label(columns[at], at) for at in places)} of {len(columns)}"]
+        others = [_label(column, at) for at, column in enumerate(columns) if at not in places]
+        notes = [f"left out {listed(others)}, as asked"] if others else []
     for at in places:
         if problem := columns[at].problem:
-            others = ", or select other columns" if len(columns) > 1 else ""
-            raise ValueError(
-                f"{problem}, which is not a number. Write a plain number, or NA if it is "
-                f"missing{others}."
+            raise Doubt(
+                f"{problem}, which is not a number like the others. Write a plain number, or NA if "
+                "it is missing",
+                columns[at].flags + ", or select others with --column" * (len(columns) > 1),
             )
     return [columns[at] for at in places], notes
 
@@ -72,14 +95,11 @@ def _default_places(columns: list[Column]) -> tuple[list[int], list[str]]:
         if column.is_labels
     ]
     # Row numbers that a program added may precede one counter of the user's, such as time.
-    for is_index in (_is_added, _is_counter):
+    for is_index in (_is_added, is_counter):
         if len(numeric) > 1 and is_index(columns[first := numeric[0]]):
             numeric = numeric[1:]
             label = _label(columns[first], first)
-            notes.append(f"dropped {label}, which numbers the rows (select it to keep it)")
-    if len(numeric) > 1:
-        kept = [_label(columns[at], at) for at in numeric if _is_counter(columns[at])]
-        notes += [f"kept {listed(kept)} as data, though it counts up by 1"] if kept else []
+            notes.append(f"dropped {label}, which numbers the rows (--column keeps it)")
     return numeric or [0], notes
 
 
@@ -92,7 +112,7 @@ def _is_added(column: Column) -> bool:
     return named and _is_whole(column.values) and len(set(column.values)) == len(column.values)
 
 
-def _is_counter(column: Column) -> bool:
+def is_counter(column: Column) -> bool:
     least = 2 if (column.name or "").lower() in _COUNTER_NAMES else 3
     values = column.values
     return len(values) >= least and _is_whole(values) and bool(np.all(np.diff(values) == 1))

@@ -1,12 +1,28 @@
-"""The cells of a file before they are interpreted, and the limits on their number."""
+"""The cells of a file before they are interpreted, and what the user says about them."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-MOST_BYTES = 128 * 2**20
-MOST_UNPACKED_BYTES = 256 * 2**20
-MOST_CELLS = 2_000_000
+MOST = {"bytes": 128 * 2**20, "bytes when unpacked": 256 * 2**20, "cells": 2_000_000}
+SAMPLE_ROWS = 500
+
+
+class Options(NamedTuple):
+    """The flags that settle what a file leaves in doubt."""
+
+    header: bool | None = None
+    separator: str | None = None  # a key of SEPARATORS
+    decimal: str | None = None  # "point" or "comma"
+    encoding: str | None = None
+    skip: Collection[int] = ()  # lines to leave out
+    keep: Collection[int] = ()  # lines that are data, whatever they look like
+    missing: Collection[str] = ()  # more ways to write a missing value
+    unit: Collection[str] = ()  # to remove from before or after numbers
+
+
+class Doubt(ValueError):
+    """Its arguments are the cause with an edit that settles it, and the flags that do so too."""
 
 
 class Row(NamedTuple):
@@ -15,17 +31,17 @@ class Row(NamedTuple):
 
 
 class Grid(NamedTuple):
-    rows: list[Row]  # without comments and empty lines
+    rows: list[Row]  # without comments; a blank line of text has no cells
     notes: list[str]  # the guesses made so far
     separator: str | None = None  # None if there is one column, or the file is not text
     commented_header: Row | None = None  # the last comment before the rows, split into cells
     has_quotes: bool = False
 
 
-def check_cells(count: int) -> None:
-    if count > MOST_CELLS:
+def check_size(count: int, unit: str) -> None:
+    if count > MOST[unit]:
         raise ValueError(
-            f"it has more than {MOST_CELLS:,} cells, which is the limit. Keep only the rows and "
+            f"it has more than {MOST[unit]:,} {unit}, which is the limit. Keep only the rows and "
             "columns that you need, or pass the data to jaxsl.sample in Python."
         )
 
@@ -33,25 +49,3 @@ def check_cells(count: int) -> None:
 def commonest(widths: Sequence[int]) -> int:
     """The most frequent width. A tie goes to the later one, because titles come first."""
     return Counter(reversed(widths)).most_common(1)[0][0] if widths else 0
-
-
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
-def shown(row: Row) -> str:
-    return quoted(" ".join(filter(None, row.cells)))
-
-
-def listed(items: Iterable[object], most: int = 6) -> str:
-    words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def skipped(kind: str, lines: Sequence[int]) -> list[str]:
-    return [f"skipped {counted(len(lines), kind + ' line')} ({listed(lines)})"] if lines else []
