@@ -3,13 +3,19 @@
 import sys
 import traceback
 import warnings
+from argparse import Namespace
 from typing import Any
 
 from jaxsl._cli.parser import BAD_INPUT, FAILED, INTERRUPTED, build_parser
+from jaxsl._cli.streams import forgiving_streams
 
 
 def main(arguments: list[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    with forgiving_streams():
+        return _run(build_parser().parse_args(arguments))
+
+
+def _run(options: Namespace) -> int:
     try:
         from jaxsl._cli import commands
 
