@@ -143,7 +143,7 @@ def test_reads_and_says_what_it_guessed(read, content, data, said):
         (npy(np.ones((2, 2, 2))), "a vector or a matrix"),
         (npy(np.ones(9))[:-8], "cut short"),
         (xlsx(a=[[1]])[:-30], "damaged"),
-        (xlsx(a=[[1]], b=[[2]]), "--sheet one of 'a', 'b'"),
+        (xlsx(a=[[1]], b=[[2]]), "--sheet with one of 'a', 'b'"),
         (xlsx(a=[["y"], [1], ["=A2*2"]]), "line 3 has a formula"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -42,7 +42,7 @@ def check_rows(layout: Layout, columns: list[Column], options: Options) -> None:
     for at in range(1, len(body))[-3:]:  # a mean may have an sd and a count under it
         is_odd = _is_odd(lengths[at], lengths[:at])
         if (is_odd or at == len(body) - 1) and _sums_up(values[at], values[:at], is_odd):
-            totals += body[at:]
+            totals += [body[x] for x in range(at, len(body)) if x == at or lengths[x] != lengths[0]]
     if totals := [row for row in totals if row.line not in options.keep]:
         _refuse(totals, "may be a total or a mean of other rows. Delete it or, if not, move it")
 

@@ -61,7 +61,8 @@ def _title(workbook: Any, titles: list[str], sheet: str | int | None) -> str:
     if str(sheet) in known or (sheet is None and len(titles) == 1):
         return known.get(str(sheet), titles[0])
     cause = "not just one sheet holds numbers" if sheet is None else f"it has no sheet {sheet!r}"
-    raise ValueError(f"{cause}. Give --sheet one of {listed(map(quoted, titles), 12)}.")
+    choices = listed(map(quoted, titles), 12)
+    raise Doubt(f"{cause}. Save the table alone", f"--sheet with one of {choices}")
 
 
 def _values(page: Any) -> list[tuple[Any, ...]]:
