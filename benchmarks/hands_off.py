@@ -14,8 +14,9 @@ import numpy as np
 import jaxsl
 from benchmarks import scoring
 from benchmarks.problems import PROBLEMS, Problem
+from jaxsl._fit.opening import opened
 from jaxsl._fit.options import make_plan
-from jaxsl._fit.sample import opened
+from jaxsl._runner.budget import Budget
 from jaxsl._runner.chains import advance
 from jaxsl._runner.positions import locate
 from jaxsl.stages._base import Population
@@ -67,7 +68,7 @@ def best_walk(problem: Problem, exact: np.ndarray) -> tuple[float, int]:
     ladder, however biased that leaves it. The private interface makes M a run-time
     value, so that the ladder costs one compilation.
     """
-    with opened(problem.model, None, problem.observed, None, 0, "walk") as session:
+    with opened(problem.model, None, problem.observed, None, 0, "walk", Budget()) as session:
         parameters, size = session.simulator.prior.free, exact.shape[1]
         edges = np.cumsum([int(np.prod(item.shape)) for item in parameters])[:-1]
         columns = zip(parameters, np.split(exact[:8192], edges, axis=1), strict=True)

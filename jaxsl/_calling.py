@@ -1,22 +1,33 @@
 """Calling the user's functions, and laying out what they return."""
 
+import copy
+import functools
 import inspect
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 
 def declares(function: Callable[..., Any] | None, name: str) -> bool:
+    # Reading a signature takes longer than a cheap simulation, but not every callable has a hash.
+    read = _parameters if isinstance(function, FunctionType) else _parameters.__wrapped__
+    return name in read(function)
+
+
+@functools.lru_cache(maxsize=16)
+def _parameters(function: Any) -> tuple[str, ...]:
     try:
-        return function is not None and name in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return False
+        return tuple(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # None, and some built-in functions, have no signature
+        return ()
 
 
 def call(function: Callable[..., Any], *arguments: Any, **offered: Any) -> Any:
-    """Call with those of the offered keywords that the function declares."""
-    return function(*arguments, **{k: v for k, v in offered.items() if declares(function, k)})
+    """Call with the offered keywords that it declares: copies, as it may change them in place."""
+    declared = {name: value for name, value in offered.items() if declares(function, name)}
+    return function(*arguments, **copy.deepcopy(declared))
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -50,7 +50,7 @@ def ess_of(values: np.ndarray) -> float:
         return 0.0
     with np.errstate(all="ignore"):
         ess = float(effective_sample_size(_halves(values)))
-    return min(ess, values.size) if ess > 0 else 0.0
+    return min(ess, float(values.size)) if ess > 0 else 0.0
 
 
 def _nested_r_hat(values: np.ndarray) -> float:

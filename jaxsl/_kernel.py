@@ -5,6 +5,7 @@ It is traced with float64 on; the simulator drops to its own precision inside.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -128,10 +129,7 @@ class Kernel:
     ) -> tuple[Chain, Any, Record]:
         move = Move(settings.simulations, settings.blocks, tick.block, tick.restart, self.tile)
         observed = settings.observed[np.array(self.selection.kept)]
-
-        def log_likelihood(estimate: Estimate, state: Any) -> Array:
-            value = self.likelihood._log_density(estimate.batch, observed, state, settings.repair)
-            return jnp.where(estimate.batch.count > 0, value + estimate.log_share, -jnp.inf)
+        log_likelihood = partial(self._log_likelihood, settings)
 
         key = as_key(luck.words[0])
         state = self.likelihood._update(key, chain.estimate.batch, observed, chain.likelihood)
@@ -203,6 +201,22 @@ class Kernel:
         restarted = self.proposal._restart(estimate.batch, chain.memory, settings.tuning)
         after = after._replace(memory=_select(tick.restart, restarted, memory))
         return after, self.refresh._settle(cache, accepted, move), record
+
+    def again(self, chain: Chain, settings: Settings) -> Chain:
+        """The chain's prior, its simulations and its old estimate's likelihood, computed anew."""
+        prior = self.simulator.prior
+        move = Move(settings.simulations, settings.blocks, jnp.array(0), jnp.array(True), self.tile)
+        point = prior.evaluate(chain.position, settings.known.inputs)
+        return chain._replace(
+            log_prior=point.log_density,
+            estimate=self._estimate(point.theta, chain.noise, self.cache(), move, settings)[0],
+            log_likelihood=self._log_likelihood(settings, chain.estimate, chain.likelihood),
+        )
+
+    def _log_likelihood(self, settings: Settings, estimate: Estimate, state: Any) -> Array:
+        observed = settings.observed[np.array(self.selection.kept)]
+        value = self.likelihood._log_density(estimate.batch, observed, state, settings.repair)
+        return jnp.where(estimate.batch.count > 0, value + estimate.log_share, -jnp.inf)
 
     def _estimate(
         self, theta: dict[str, Array], noise: Any, cache: Any, move: Move, settings: Settings

@@ -34,6 +34,9 @@ class _Bar(Watcher):
         self.bar.set_postfix_str(f"{simulations:,} simulations{self.note}", refresh=False)
         self.bar.update(steps)
 
+    def say(self, message: str) -> None:
+        self.bar.write(message, file=sys.stderr)
+
     def close(self) -> None:
         self.bar.close()
 
@@ -54,6 +57,9 @@ class _Lines(Watcher):
         if time.perf_counter() - self.printed > self.wait:
             self.wait = min(2 * self.wait, _SECONDS_BETWEEN_LINES)
             self._print()
+
+    def say(self, message: str) -> None:
+        print(message, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         self._print()

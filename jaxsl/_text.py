@@ -1,4 +1,4 @@
-"""Plain-text tables, and names in them."""
+"""Plain-text tables, names in them, and lengths of time."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,13 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in (header, *rows)
     )
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} seconds"
 
 
 def spreadsheet_text(name: str) -> str:

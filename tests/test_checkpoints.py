@@ -182,13 +182,12 @@ def test_sigkill_at_random_moments(seeds, tmp_path):
         assert_same(unbroken, fit(TOY, DATA, draws=3000, checkpoint=copy), EVERYTHING)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_keeps_the_draws_so_far(number, finished, tmp_path, monkeypatch):
+def test_ctrl_c_keeps_the_draws_so_far(finished, tmp_path, monkeypatch):
     add_draws = checkpoints.Checkpoint.add_draws
 
     def add_then_signal(self, chunk):
         add_draws(self, chunk)
-        signal.raise_signal(number)
+        signal.raise_signal(signal.SIGINT)
 
     path = shutil.copy(finished, tmp_path / "run")
     # A shell starts its background jobs with Ctrl-C ignored, and `sample` respects that.

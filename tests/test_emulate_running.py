@@ -91,23 +91,24 @@ def test_after_a_kill_only_the_last_batch_is_repeated(unbroken, tmp_path):
     path, calls = tmp_path / "run", []
     assert subprocess.run([sys.executable, "-c", KILLED, path], cwd=ROOT).returncode == 9
     assert_same(emulated(counted(calls), 3.0, checkpoint=path, **SIZE), unbroken, SAME)
-    assert 100 < len(calls) <= 100 + 64 + 1
-    # A finished run repeats only the simulation that tells it the model's shapes.
+    assert 100 < len(calls) <= 100 + 64 + 3
+    # A finished run repeats only the three simulations that show the model to be the same.
     assert_same(emulated(counted(calls := []), 3.0, checkpoint=path, **SIZE), unbroken, SAME)
-    assert len(calls) == 1
+    assert len(calls) == 3
     assert rows(emulated(jaxsl.Model(PRIOR), summaries=[3.0], table=path)) == 299
 
 
 @pytest.mark.parametrize(("at", "draws"), [(5, 0), (150, 500)])
 def test_ctrl_c_returns_what_there_is_and_the_checkpoint_carries_on(unbroken, tmp_path, at, draws):
     calls, options = [], SIZE | {"checkpoint": tmp_path / "run"}
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     model = counted(calls, at, lambda: os.kill(os.getpid(), signal.SIGINT))
     partial, text = emulated_warned(model, 3.0, **options)
     assert f"was interrupted after {at} of 300" in text and rows(partial) == at
     assert (partial.attrs["stopped"], partial.attrs["converged"]) == ("interrupt", 0)
     assert partial.posterior.sizes["draw"] == draws
     assert_same(emulated(model, 3.0, **options), unbroken, SAME)
-    assert len(calls) == 301
+    assert len(calls) == 303
 
 
 def test_max_seconds_ends_a_slow_run_and_progress_shows_at_once(capsys, monkeypatch):
@@ -179,5 +180,5 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     path, calls = tmp_path / "run", []
     path.write_bytes((ROOT / "tests" / "fixtures" / "format-1-emulate.checkpoint").read_bytes())
     result = emulated(counted(calls), 3.0, checkpoint=path, **SIZE)
-    assert rows(result) == 300 and len(calls) == 151
+    assert rows(result) == 300 and len(calls) == 153
     assert_moments(result, 2.97, 0.995, 0.2)

@@ -1,9 +1,12 @@
 """The `jaxsl` command. JAX is imported only once the arguments have been read."""
 
+import signal
 import sys
 import traceback
 import warnings
 from argparse import Namespace
+from collections.abc import Generator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from jaxsl._cli.parser import BAD_INPUT, FAILED, INTERRUPTED, build_parser
@@ -11,8 +14,18 @@ from jaxsl._cli.streams import forgiving_streams
 
 
 def main(arguments: list[str] | None = None) -> int:
-    with forgiving_streams():
+    with forgiving_streams(), _sigterm_as_ctrl_c():
         return _run(build_parser().parse_args(arguments))
+
+
+@contextmanager
+def _sigterm_as_ctrl_c() -> Generator[None]:
+    """The command saves what there is, and then ends by itself."""
+    with ExitStack() as restoring:
+        with suppress(ValueError):  # only the main thread has signals
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            restoring.callback(signal.signal, signal.SIGTERM, previous)
+        yield
 
 
 def _run(options: Namespace) -> int:

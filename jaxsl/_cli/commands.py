@@ -192,6 +192,9 @@ def _observation(options: Namespace, simulator: Simulator, read: Table) -> dict[
                 f"Give the file a header with the names {list(simulator.data_shapes)}."
             )
         return {"data": columns}
+    example = simulator.probed.example if simulator.on_host else None
+    if hasattr(example, "columns") and set(columns) & set(example.columns):
+        return {"data": columns}
     shape = simulator.data_shapes.shape
     if np.squeeze(read.values).shape == tuple(size for size in shape if size != 1):
         return {"data": read.values.reshape(shape)}

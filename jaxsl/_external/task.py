@@ -1,8 +1,6 @@
 """What one worker does."""
 
-import functools
-import pickle
-import signal
+import copy
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -35,17 +33,18 @@ class Job(NamedTuple):
     wants_data: bool = False
 
     def run(self, item: Call) -> Any:
-        """Data, or named summaries, each with a leading axis; or a `Failure`."""
+        """Data as they were made, or named summaries with a leading axis, or a `Failure`."""
         try:
             theta = {name: np.array(value)[()] for name, value in item.theta.items()}
             size = (item.size,) if self.batched else ()
             rng = np.random.default_rng(item.words)
             data = call(self.simulate, theta, rng, *size, inputs=self.inputs)
+            if data is None:
+                raise TypeError("simulate returned None. Is a return statement missing?")
+            # Copies, since a simulator may fill the same array at every call.
             if self.wants_data:
-                return over_parts(
-                    np.asarray if self.batched else lambda x: np.asarray(x)[None], data
-                )
-            return self.summaries(data)
+                return over_parts(np.array if self.batched else copy.deepcopy, data)
+            return over_parts(np.array, self.summaries(data))
         except Exception as error:
             return Failure(f"raised {error!r}", traceback.format_exc(), error)
 
@@ -63,24 +62,3 @@ def over_parts(function: Callable[[Any], Any], data: Any) -> Any:
     if isinstance(data, Mapping):
         return {name: function(part) for name, part in data.items()}
     return function(data)
-
-
-def run_packed(packed: bytes, calls: list[Call], stop_early: bool) -> list[Any]:
-    results = []
-    for item in calls:
-        results.append(result := _unpack(packed).run(item))
-        if isinstance(result, Failure):
-            results[-1] = result._replace(error=None)  # not every exception can be pickled
-            if stop_early:
-                break
-    return results
-
-
-def prepare(packed: bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    _unpack(packed)
-
-
-@functools.lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Job:
-    return pickle.loads(packed)

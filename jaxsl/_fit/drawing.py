@@ -20,6 +20,9 @@ class Health(NamedTuple):
     r_hat: float  # the greatest
     worst: str
 
+    def meets(self, ess: float) -> bool:
+        return self.ess >= ess and self.r_hat <= R_HAT_LIMIT
+
     def reaches(self, ess: float) -> bool:
         # The margins cover the small differences between our estimators and ArviZ's.
         return self.ess >= 1.04 * ess and self.r_hat <= R_HAT_LIMIT - 2e-4

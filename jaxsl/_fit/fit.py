@@ -3,6 +3,7 @@
 import contextlib
 import json
 import time
+from collections.abc import Generator
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jaxsl import _warnings
 from jaxsl._fit.drawing import Health, examine, first_length, next_length
 from jaxsl._fit.groups import common_attrs
 from jaxsl._fit.options import Goal
+from jaxsl._fit.precision import warn_of_rounding
+from jaxsl._fit.predictive import reserved_share, with_predictions
 from jaxsl._fit.result import result_attrs, result_groups
 from jaxsl._fit.starts import Start
 from jaxsl._fit.verdict import Evidence, verdict
@@ -25,6 +28,7 @@ from jaxsl._storage.checkpoints import Checkpoint
 from jaxsl._storage.results import as_result
 from jaxsl._warmup.misfit import report_misfit
 from jaxsl._warmup.pilot import Pilot, run_pilot
+from jaxsl.proposals import Independent
 from jaxsl.stages._base import Plan, Population, Stage
 from jaxsl.stages._runs import start_run
 
@@ -50,12 +54,17 @@ class Fit:
         return dict(self.seconds)
 
     def run(self, schedule: list[Stage] | None, start: Start, settings: dict[str, Any]) -> Any:
+        given = schedule is not None or start.positions is not None
+        self.automatic = not given and self.plan.proposal == Independent()
         try:
             self._warm_up(schedule, start)
             self.clock()
             self.phase, self.session.journal = "sampling", Journal()
-            health, stopped = self._draw()
-        except Stopped:
+            with self._reserving():
+                health, stopped = self._draw()
+        except Stopped as stop:
+            if stop.reason != "interrupt":  # while a checkpoint was being tested
+                raise
             raise KeyboardInterrupt("Interrupted in warm-up, before any draw was kept.") from None
         except Exception as error:
             if self.traces:
@@ -70,7 +79,8 @@ class Fit:
     def _warm_up(self, schedule: list[Stage] | None, start: Start) -> None:
         session, checkpoint = self.session, self.checkpoint
         if checkpoint is not None and checkpoint.warmed is not None:
-            return self._restore(checkpoint.warmed, checkpoint.draws)
+            self._restore(checkpoint.warmed, checkpoint.draws)
+            return checkpoint.replay(self.warmed.run) if self.warmed.run.started else None
         self.warmed = warm_up(session, self.plan, schedule, start)
         self.simulations_warmup = session.budget.simulations
         if checkpoint is not None and self.warmed.stopped:
@@ -79,6 +89,20 @@ class Fit:
             self.checkpoint = None
         elif checkpoint is not None:
             checkpoint.end_warmup(self._snapshot())
+
+    @contextlib.contextmanager
+    def _reserving(self) -> Generator[None]:
+        """Leave room in the budget for the posterior predictive."""
+        budget, share = self.session.budget, reserved_share(self.warmed.run)
+        limits = budget.max_simulations, budget.max_seconds
+        spent = self.simulations_warmup, time.perf_counter() - budget.started
+        budget.max_simulations, budget.max_seconds = (
+            used + (1 - share) * (limit - used) for used, limit in zip(spent, limits, strict=True)
+        )
+        try:
+            yield
+        finally:
+            budget.max_simulations, budget.max_seconds = limits
 
     def _draw(self) -> tuple[Health, str | None]:
         session, chains, warmed = self.session, self.plan.chains, self.warmed
@@ -93,7 +117,9 @@ class Fit:
             try:
                 self._extend(length)
             except Stopped as stop:
-                return self._health(), stop.reason
+                health = self._health()
+                done = self.goal.draws is None and health.meets(self.goal.ess)
+                return health, None if done and stop.reason != "interrupt" else stop.reason
             self.length, health = length, self._health(length)
             note = f", ESS {health.ess:.0f}, R-hat {health.r_hat:.3f}"
             session.watcher.update(0, session.budget.simulations, note)
@@ -105,7 +131,7 @@ class Fit:
 
     def _extend(self, length: int) -> None:
         session, start = self.session, self.warmed.run
-        # One step is taken however late it is, so that there is something to return.
+        # One quick step is taken however late it is, so that there is something to return.
         for run, trace in advance(session, start, length - start.step, timed=bool(self.traces)):
             self.traces.append(trace._replace(lesson=None))
             self.warmed = self.warmed._replace(run=run)
@@ -155,27 +181,33 @@ class Fit:
         session, warmed, trace = self.session, self.warmed, self._trace()
         self.clock()
         self.phase = "warmup"  # what follows tunes nothing, but nor is it sampling
+        can_simulate = stopped not in ("error", "interrupt")
+        trace = with_predictions(session, warmed.run, trace, can_simulate)
         simulations_sampling = session.budget.simulations - self.simulations_warmup
         pilot = self._pilot(trace, stopped)
-        evidence = Evidence(warmed.run, trace, health, pilot, stopped, warmed.stopped)
+        evidence = Evidence(
+            warmed.run, trace, health, pilot, stopped, warmed.stopped, self.automatic
+        )
         session.watcher.close()
-        for warning in verdict(evidence, self.goal) if stopped != "error" else ():
+        warn_of_rounding(session, trace.position.reshape(-1, session.size))
+        for warning in verdict(evidence, self.goal, session.budget) if stopped != "error" else ():
             session.warn(warning)
         groups, peaks = result_groups(session, trace), warmed.population.peaks
         modes = peaks and {
             "mean": peaks.mean.tolist(),
             "scale": (peaks.factor @ peaks.factor.mT).tolist(),
         }
+        common = common_attrs(session, "sample")
         attrs = {
-            **common_attrs(session, "sample"),
+            **common,
             **{name: str(value) for name, value in settings.items()},
             **result_attrs(session, evidence),
             **{f"seconds_{name}": value for name, value in self.clock().items()},
             "chains": self.plan.chains,
-            "simulations_warmup": session.budget.simulations - simulations_sampling,
+            "simulations_warmup": common["simulations_total"] - simulations_sampling,
             "peaks": json.dumps(modes),
         }
-        return as_result(groups, attrs | ({"converged": 0} if stopped else {}))
+        return as_result(groups, attrs | ({"converged": 0} if stopped == "error" else {}))
 
     def _snapshot(self) -> dict[str, Any]:
         session, run, population = self.session, self.warmed.run, self.warmed.population

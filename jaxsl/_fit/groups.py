@@ -108,7 +108,7 @@ def with_summaries(session: Session, group: xr.Dataset, rows: np.ndarray) -> xr.
 def common_attrs(session: Session, method: str) -> dict[str, Any]:
     return {
         "method": method,
-        "simulations_total": int(session.budget.simulations),
+        "simulations_total": int(session.budget.simulations + session.unspent),
         "seconds_compile": session.seconds_compile,
         "jaxsl_version": jaxsl.__version__,
         **{f"{name}_version": version(name) for name in ("jax", "numpyro", "numpy", "arviz")},

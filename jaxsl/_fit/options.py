@@ -48,7 +48,7 @@ def make_goal(draws: Any, ess: Any) -> Goal:
     )
 
 
-def make_budget(max_simulations: Any, max_seconds: Any, max_memory: Any) -> Budget:
+def make_budget(max_simulations: Any, max_seconds: Any, max_memory: Any = None) -> Budget:
     limits = {"max_simulations": max_simulations, "max_seconds": max_seconds}
     simulations, seconds = (
         math.inf if value in (None, math.inf) else positive_number(name, value)

@@ -1,34 +1,32 @@
 """`jaxsl.sample`."""
 
-import inspect
 import os
 import threading
-import time
-import warnings
-from collections.abc import Generator
-from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from jaxsl import _progress
-from jaxsl._arguments import generator, seed_words
+from jaxsl._arguments import seed_words
 from jaxsl._fit.drawing import first_length
-from jaxsl._fit.fingerprint import fingerprint
+from jaxsl._fit.fingerprint import compare_probes, fingerprint, probes, require_same
 from jaxsl._fit.fit import Fit, require_room
-from jaxsl._fit.groups import DRAWS, observed_group, parameter_group
+from jaxsl._fit.opening import opened, warn
 from jaxsl._fit.options import check_sizes, make_budget, make_goal, make_plan, make_schedule
-from jaxsl._fit.starts import read_start
+from jaxsl._fit.precision import Unresolved
+from jaxsl._fit.replay import replay
+from jaxsl._fit.starts import Start, read_start
 from jaxsl._model import Model
-from jaxsl._model.target import Target, bind
-from jaxsl._runner.budget import Budget, catching_signals
-from jaxsl._runner.devices import one_blas_thread
-from jaxsl._runner.session import Session, Watcher
+from jaxsl._runner.budget import Budget
+from jaxsl._runner.forecast import Forecast, typical_effort
+from jaxsl._runner.session import Session
 from jaxsl._storage.checkpoints import Checkpoint
 from jaxsl._warnings import SamplingWarning
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+from jaxsl.refresh import Fresh
+from jaxsl.stages._base import Plan
+from jaxsl.stages._runs import provisional
 
 
 def sample(
@@ -101,16 +99,29 @@ def run_sample(call: SimpleNamespace, interrupted: threading.Event | None = None
     """`sample`, given its arguments. As one of many, it shares `interrupted` and does not warn."""
     budget = make_budget(call.max_simulations, call.max_seconds, call.max_memory)
     budget.interrupted = interrupted or budget.interrupted
+    try:
+        return _run(call, budget, interrupted is None, None)
+    except Unresolved as error:
+        if call.model.dtype is not None:
+            raise
+        cause = error.cause
+    wider = SimpleNamespace(**vars(call) | {"model": call.model.replace(dtype=np.float64)})
+    return _run(wider, replace(budget, share=1.0), interrupted is None, cause)
+
+
+def _run(call: SimpleNamespace, budget: Budget, warns: bool, widened: str | None) -> Any:
+    """`widened` is why float64 has taken the place of float32, if it has."""
     choices = call.likelihood, call.proposal, call.refresh, call.simulations_per_step
     plan = make_plan(*choices, call.chains, call.keep_simulations)
     goal, schedule = (
         make_goal(call.draws, call.ess),
         make_schedule(call.warmup, call.init is not None),
     )
-    observed = call.model, call.data, call.summaries, call.inputs
-    with opened(*observed, call.seed, "sample", budget, call.progress) as session:
-        session.on_warning = None if interrupted else warn
+    observed, saved = (call.model, call.data, call.summaries, call.inputs), bool(call.checkpoint)
+    with opened(*observed, call.seed, "sample", budget, call.progress, saved) as session:
+        session.on_warning = warn if warns else None
         session.kept_simulations = [] if plan.keep_simulations else None
+        session.forecast = Forecast(typical_effort(session.size, len(session.observed))[1])
         check_sizes(plan, schedule or [], session.size, len(session.observed))
         require_room(session, plan.chains, first_length(goal, plan.chains))
         start = read_start(session, call.init, plan.chains)
@@ -122,67 +133,42 @@ def run_sample(call: SimpleNamespace, interrupted: threading.Event | None = None
             "warmup": "auto" if schedule is None else repr(schedule),
             "seed": str(int("".join(f"{word:08x}" for word in seed_words(call.seed)), 16)),
         }
-        store = None if call.checkpoint is None else Checkpoint(call.checkpoint, session.warn)
-        if store is not None:
-            requested = settings | {
-                "chains": plan.chains,
-                "simulations_per_step": plan.simulations or "auto",
-                "refresh": repr(plan.refresh or "auto"),
-                "keep_simulations": plan.keep_simulations,
-            }
-            store.start(fingerprint(session, requested, start, store.identity, call.checkpoint))
+        store = None
+        if call.checkpoint is not None:
+            store = _checkpoint(session, call.checkpoint, plan, start, settings, widened)
+        if widened:
+            advice = 'It is fitted in float64. To silence this, use Model(dtype="float64").'
+            session.warn(SamplingWarning(f"{widened} {advice}"))
+        if not session.simulator.probed.repeatable:
+            plan = plan._replace(refresh=Fresh())
         return Fit(session, plan, goal, store).run(schedule, start, settings)
 
 
-@contextmanager
-def opened(
-    model: Model,
-    data: Any,
-    summaries: Any,
-    inputs: Any,
-    seed: Any,
-    purpose: str,
-    budget: Budget | None = None,
-    progress: bool = False,
-) -> Generator[Session]:
-    """A session that shows progress, raises its warnings and stops in good order on a signal."""
-    rng, budget = generator(seed, purpose), budget or make_budget(None, None, None)
-    started = time.perf_counter()
-    target = bind(model, data, summaries, inputs)
-    seconds = time.perf_counter() - started
-    with running_on(target, rng, budget, _progress.watcher(progress)) as session:
-        session.seconds_compile += seconds
-        yield session
-
-
-@contextmanager
-def running_on(
-    target: Target,
-    rng: np.random.Generator,
-    budget: Budget,
-    watcher: Watcher | None = None,
-    interruptible: bool = True,
-) -> Generator[Session]:
-    """`opened`, once the model is bound. Unless `interruptible`, Ctrl-C raises as usual."""
-    session = Session(target, rng, budget)
-    budget.simulations += session.simulator.probes
-    session.watcher, session.on_warning = watcher or Watcher(), warn
-    try:
-        # Labels that do not fit must fail now, not when the result is built.
-        parameter_group(session, np.zeros((1, 0, session.size)), DRAWS), observed_group(session)
-        with (
-            catching_signals(budget.interrupted) if interruptible else nullcontext(),
-            session.simulator.running(budget.interrupted, session.target.known),
-            one_blas_thread(),
-        ):
-            yield session
-    finally:
-        session.watcher.close()
-
-
-def warn(warning: SamplingWarning) -> None:
-    """Raise a warning at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+def _checkpoint(
+    session: Session,
+    path: Any,
+    plan: Plan,
+    start: Start,
+    settings: dict[str, Any],
+    widened: str | None,
+) -> Checkpoint:
+    """Start one, or make sure that it belongs to this run."""
+    store, size = Checkpoint(path, session.warn), len(session.observed)
+    requested = settings | {
+        "chains": plan.chains,
+        "simulations_per_step": plan.simulations or "auto",
+        "refresh": repr(plan.refresh or "auto"),
+        "keep_simulations": plan.keep_simulations,
+    }
+    custom = plan.likelihood._traced(provisional(session, plan), size)
+    found = fingerprint(session, requested, getattr(custom, "program", None))
+    found["numbers"]["init"] = [] if start.positions is None else [start.positions]
+    stored = store.identity
+    if stored is None or (widened and stored["described"]["dtype"] == "float32"):  # only a survey
+        store.start(found | {"probes": probes(session, start, None), "widened": widened})
+    elif stored.get("widened") and session.simulator.dtype != np.float64:
+        raise Unresolved(stored["widened"])
+    elif not require_same(stored, found, path):
+        compare_probes(session, start, stored, path)
+        store.replay = partial(replay, session, stored["platform"], path)
+    return store

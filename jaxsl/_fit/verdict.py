@@ -9,6 +9,7 @@ from jaxsl._fit.drawing import R_HAT_LIMIT, Health
 from jaxsl._fit.options import Goal
 from jaxsl._kernel import Record
 from jaxsl._model import Model
+from jaxsl._runner.budget import WARMUP_SHARE, Budget
 from jaxsl._runner.chains import Run
 from jaxsl._warmup.misfit import is_gross
 from jaxsl._warmup.pilot import Pilot
@@ -27,6 +28,7 @@ class Evidence(NamedTuple):
     pilot: Pilot | None
     stopped: str | None
     warmup_stopped: str | None
+    automatic: bool  # whether init, warmup and proposal were left at their defaults
 
     @property
     def simulations(self) -> int:
@@ -54,9 +56,9 @@ class Evidence(NamedTuple):
         )
 
 
-def verdict(evidence: Evidence, goal: Goal) -> list[SamplingWarning]:
+def verdict(evidence: Evidence, goal: Goal, budget: Budget) -> list[SamplingWarning]:
     found = (
-        _cut_short(evidence),
+        _cut_short(evidence, goal, budget),
         _unconverged(evidence, goal),
         _noisy(evidence),
         _failures(evidence),
@@ -65,12 +67,14 @@ def verdict(evidence: Evidence, goal: Goal) -> list[SamplingWarning]:
     return [warning for warning in found if warning is not None]
 
 
-def _cut_short(evidence: Evidence) -> SamplingWarning | None:
+def _cut_short(evidence: Evidence, goal: Goal, budget: Budget) -> SamplingWarning | None:
     draws, reason = evidence.trace.accepted.shape[1], evidence.stopped
-    if evidence.warmup_stopped:
+    if cut := evidence.warmup_stopped:
+        outcome = f"the {draws} draws per chain may be far from the posterior"
         return ConvergenceWarning(
-            f"{evidence.warmup_stopped} ran out during warm-up, so the {draws} draws per chain may "
-            f"be far from the posterior. Raise {evidence.warmup_stopped}."
+            f"The run was cut short during warm-up, which may use {WARMUP_SHARE:.0%} of "
+            f"{budget.limit(cut)}, so {outcome if draws else 'there are no draws'}. Raise {cut}, "
+            "or use jaxsl.emulate, which needs far fewer simulations."
         )
     if reason is None:
         return None
@@ -78,7 +82,9 @@ def _cut_short(evidence: Evidence) -> SamplingWarning | None:
         cause, remedy = f"stopped at {reason}", f"Raise {reason} for more."
     else:
         cause, remedy = "was interrupted", "With checkpoint=, the same call carries on."
-    return ConvergenceWarning(f"The run {cause}, after {draws} draws per chain. {remedy}")
+    enough = reason.startswith("max_") and evidence.health.meets(goal.ess)
+    kind = SamplingWarning if enough else ConvergenceWarning
+    return kind(f"The run {cause}, after {draws} draws per chain. {remedy}")
 
 
 def _unconverged(evidence: Evidence, goal: Goal) -> SamplingWarning | None:
@@ -93,17 +99,22 @@ def _unconverged(evidence: Evidence, goal: Goal) -> SamplingWarning | None:
     # A fixed number of draws gets the R-hat that a perfect sampler would have with its ESS.
     slack = 0 if goal.draws is None else min(chains / max(health.ess, 1), 0.04)
     needed = goal.ess if goal.draws is None else min(goal.ess, 400)
-    if not stuck and health.ess >= needed and health.r_hat <= R_HAT_LIMIT + slack:
+    if not draws or (not stuck and health.ess >= needed and health.r_hat <= R_HAT_LIMIT + slack):
         return None
     which = f"{len(stuck)} of {chains} chains were stuck (such as {stuck[:5]}). " if stuck else ""
-    if evidence.log_likelihood_sd > 2:
+    if cut := evidence.warmup_stopped or evidence.stopped:
+        remedy = "Let it run for longer." if cut == "interrupt" else f"Raise {cut}."
+    elif evidence.log_likelihood_sd > 2:
         remedy = _quieter(evidence)
-    elif evidence.acceptance < 0.05 or stuck:
+    elif (evidence.acceptance < 0.05 or stuck) and not evidence.automatic:
         remedy = (
             'Leave init, warmup and proposal at their defaults ("auto"), or take smaller steps.'
         )
     else:
-        remedy = "Ask for more draws. If that does not help, look at the traces and jaxsl.check."
+        remedy = (
+            f"Ask for more draws, as with draws={4 * draws}. If that does not help, look at the "
+            "traces and jaxsl.check, or try jaxsl.emulate."
+        )
     return ConvergenceWarning(
         f"The chains have not converged: the least effective sample size (ESS) is "
         f"{health.ess:.0f}, for {health.worst} ({needed:.0f} is needed), and R-hat is "

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsl._arguments import random_keys
 from jaxsl._diagnostics import FAMILIES
-from jaxsl._fit.precision import begin_precision_check
+from jaxsl._fit.precision import begin_precision_check, require_resolved_noise
 from jaxsl._fit.starts import Start
 from jaxsl._mixture import padded, student_mixture
 from jaxsl._runner import layout
@@ -42,7 +42,8 @@ def warm_up(session: Session, plan: Plan, schedule: list[Stage] | None, start: S
     if schedule is None:
         schedule = [start.resume or Search(), Pooled(brief=start.resume is not None)]
         count = _population_size(session, plan)
-    session.budget.share, population, stopped = WARMUP_SHARE, None, None
+    session.budget.set_share(WARMUP_SHARE)
+    population, stopped = None, None
     try:
         population = begin(session, plan, schedule, start, count)
         for stage in schedule:
@@ -56,7 +57,7 @@ def warm_up(session: Session, plan: Plan, schedule: list[Stage] | None, start: S
             raise
         stopped, population = stop.reason, _makeshift(session, population, start, count)
         run, forked = _hand_over(session, plan, population)
-    session.budget.share = 1.0
+    session.budget.set_share(1.0)
     chains = run.chains._replace(key=random_keys(session.rng, plan.chains))
     return Warmed(run._replace(chains=chains, step=0), population, forked, stopped)
 
@@ -79,12 +80,14 @@ def begin(
     )
     survey = take_survey(session, int(max(wanted, 32)), start.positions)
     if not isinstance(plan.likelihood, Custom):
+        require_resolved_noise(session, survey)
         size = len(session.observed)
         screen_summaries(session, survey, plan.likelihood._least_simulations(size) <= size > 1)
     finish_precision_check(survey)
     positions = survey.positions if start.positions is None else start.positions
     session.latest = np.resize(positions, (count, session.size))
-    return Population(session.latest, survey, placed)
+    starts = start.positions if start.resume is None else None
+    return Population(session.latest, survey, placed, starts=starts)
 
 
 def _population_size(session: Session, plan: Plan) -> int:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Generator
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 
 from jaxsl import _progress
 from jaxsl._arguments import generator, whole_number
+from jaxsl._fit.opening import explaining_stops, probing, running_on, warn, warn_of_model
 from jaxsl._fit.options import make_budget
-from jaxsl._fit.sample import running_on, warn
 from jaxsl._inference.columns import as_columns, listed
 from jaxsl._inference.result import emulated_result, fitted
 from jaxsl._inference.resuming import open_checkpoint
@@ -22,7 +23,6 @@ from jaxsl._inference.rounds import Rounds, all_failed, next_positions
 from jaxsl._inference.runs import Runs, free_values, joined, least_rows, no_runs
 from jaxsl._inference.table import read_runs, require_room, require_usable
 from jaxsl._model import Model
-from jaxsl._model.host import Probing
 from jaxsl._model.target import Target, bind, bind_without_simulating, probed_summaries
 from jaxsl._runner.session import Session
 from jaxsl._stopping import Stopped
@@ -41,6 +41,7 @@ def emulate(
     simulations: int | None = None,
     table: Any = None,
     draws: int = 4000,
+    max_simulations: float | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: Any = 0,
@@ -60,6 +61,7 @@ def emulate(
             Dataset, a dict of columns, the path of a checkpoint, or a list of these. Columns are
             matched to parameters and summaries by name. NaN summaries mean a failed simulation.
         draws: How many, as one chain. They are distinct, and cost no simulations.
+        max_simulations: Lowers `simulations` to this, if that is more.
         max_seconds: Stop simulating in time to end about then, with a warning.
         checkpoint: A file that each finished simulation is saved to. The same call resumes from it.
 
@@ -120,12 +122,14 @@ def suggest(
 
 def run_emulate(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
     """`emulate`, given its arguments. As one of many, it shares `interrupted` and does not warn."""
+    most = make_budget(call.max_simulations, None, None).max_simulations
     budget, draws = make_budget(None, call.max_seconds, None), whole_number("draws", call.draws)
     budget.interrupted = interrupted or budget.interrupted
     default = _DEFAULT_SIMULATIONS if call.table is None else 0
     simulations = whole_number(
         "simulations", default if call.simulations is None else call.simulations, 0
     )
+    simulations = int(min(simulations, most))
     if not simulations and call.table is None:
         raise ValueError("simulations=0 needs a table= of earlier simulations to learn from.")
     if call.checkpoint is not None:
@@ -136,11 +140,14 @@ def run_emulate(call: SimpleNamespace, interrupted: threading.Event | None = Non
     else:
         if call.progress and getattr(call.model, "_workers", None):
             print("Running one simulation, to learn its shapes.", file=sys.stderr, flush=True)
-        probing = Probing(int(rng.integers(2**63)), min(simulations, Probing().most))
-        target = bind(call.model, call.data, call.summaries, call.inputs, probing)
+        first = probing(replace(budget, max_simulations=simulations))
+        first = first._replace(seed=int(rng.integers(2**63)))
+        with explaining_stops(budget):
+            target = bind(call.model, call.data, call.summaries, call.inputs, first)
     watcher = _progress.watcher(call.progress, in_steps=False)
-    with running_on(target, rng, budget, watcher) as session:
+    with running_on(target, rng, budget, watcher, saved=bool(call.checkpoint)) as session:
         session.on_warning = None if interrupted else warn
+        warn_of_model(session, call.inputs)
         return _run(session, call, simulations, draws)
 
 
@@ -160,8 +167,8 @@ def _run(session: Session, call: SimpleNamespace, simulations: int, draws: int) 
     with _keeping_simulations(session, rounds):
         try:
             if simulations:
-                session.watcher.stage("simulate", simulations - probes.size)
-                rounds.run(simulations - probes.size)
+                session.watcher.stage("simulate", simulations - session.simulator.probes)
+                rounds.run(simulations - session.simulator.probes)
         except Stopped as stop:
             stopped = stop.reason
         finally:

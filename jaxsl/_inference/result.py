@@ -12,6 +12,7 @@ from jaxsl._emulation.emulator import Problem, log_likelihood
 from jaxsl._emulation.misfit import misfit
 from jaxsl._emulation.posterior import Posterior, draw, fit_posterior, weights_of
 from jaxsl._fit.groups import DRAWS, common_attrs, fit_attrs, observed_group, parameter_group
+from jaxsl._fit.precision import warn_of_rounding
 from jaxsl._fit.verdict import failure_warning
 from jaxsl._inference.runs import Runs, as_problem, as_table, runs_group, value_names
 from jaxsl._model.target import Selection
@@ -39,6 +40,7 @@ def fitted(
     ]
     positions, modes = draw(rng, problem, posterior, draws)
     session.watcher.close()
+    warn_of_rounding(session, positions)
     for warning in found:
         session.warn(warning)
 

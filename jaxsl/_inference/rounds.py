@@ -17,6 +17,7 @@ from jaxsl._runner.layout import lanes
 from jaxsl._runner.session import Session
 from jaxsl._stopping import Stopped
 from jaxsl._storage.rounds import Round, RoundLog
+from jaxsl._text import duration
 
 # Shares of the simulations: from the prior at first, and from the posterior at last, as a test.
 _FIRST_SHARE, _LAST_SHARE = 0.14, 0.08
@@ -119,7 +120,7 @@ class Rounds:
         self.left, self.simulated = self.left - finished, self.simulated + finished
         budget.simulations += finished
         seconds = self.left * self.seconds_simulating / max(self.simulated, 1)
-        remaining = f", about {_duration(seconds)} to go" if self.simulated and seconds > 5 else ""
+        remaining = f", about {duration(seconds)} to go" if self.simulated and seconds > 5 else ""
         self.session.watcher.update(finished, budget.simulations, self.note + remaining)
 
     def _on_host(
@@ -157,10 +158,3 @@ def all_failed(session: Session, runs: Runs) -> str:
         f"{least_rows(session)} must. {cause} Try jaxsl.simulate at a plausible θ, and mend the "
         "simulator or narrow the prior."
     )
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.0f} seconds"

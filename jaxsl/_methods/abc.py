@@ -8,9 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 from jaxsl._arguments import whole_number
+from jaxsl._fit.opening import opened
 from jaxsl._fit.options import make_budget
 from jaxsl._fit.starts import prior_positions
-from jaxsl._methods.common import posterior_result, running
+from jaxsl._methods.common import posterior_result
 from jaxsl._methods.density_ratio import Cloud, greatest_ratio
 from jaxsl._model import Model
 from jaxsl._runner.budget import Stopped
@@ -43,6 +44,7 @@ def abc_pmc(
     inputs: Any = None,
     particles: int = 1000,
     max_simulations: float | None = 2_000_000,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
 ) -> Any:
@@ -56,7 +58,8 @@ def abc_pmc(
     Args:
         model, data, summaries, inputs, seed, progress: As in `sample`. The prior must be proper.
         particles: How many in each round. More also detect smaller changes, and so stop later.
-        max_simulations: Rather than run more, return the last complete round with a warning.
+        max_simulations, max_seconds: Rather than pass these, return the last complete round with
+            a warning.
 
     Returns:
         An ArviZ result. `posterior` holds the particles, resampled to equal weights; `attrs["ess"]`
@@ -72,8 +75,8 @@ def abc_pmc(
         7
     """
     particles = whole_number("particles", particles, 50)
-    budget = make_budget(max_simulations, None, None)
-    with running(model, data, summaries, inputs, seed, "abc", budget, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "abc", budget, progress) as session:
         session.watcher.stage("abc")
         rounds, settled = _run(session, particles)
         last = rounds[-1]
@@ -83,7 +86,7 @@ def abc_pmc(
                 ConvergenceWarning(
                     f"ABC-PMC was still changing after {len(rounds)} rounds and "
                     f"{budget.simulations:,} simulations, so its posterior may be too wide. Raise "
-                    "max_simulations, or use fewer particles or summaries."
+                    f"{session.stopped or 'max_simulations'}, or use fewer particles or summaries."
                 )
             )
         elif ess < particles / 20:
@@ -128,9 +131,10 @@ def _run(session: Session, particles: int) -> tuple[list[_Round], bool]:
             raise
         if not rounds:
             raise ValueError(
-                f"max_simulations is too small for the first round, of {_OVERSAMPLING} successful "
+                f"{stop.reason} is too small for the first round, of {_OVERSAMPLING} successful "
                 "simulations per particle. Raise it, or use fewer particles."
             ) from None
+        session.stopped = stop.reason
     return rounds, False
 
 

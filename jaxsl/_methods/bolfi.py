@@ -6,12 +6,15 @@ import numpy as np
 
 from jaxsl import _mixture
 from jaxsl._arguments import whole_number
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import make_budget
 from jaxsl._fit.starts import read_start
 from jaxsl._fit.warmup import begin
-from jaxsl._methods.common import estimation_plan, posterior_result, running
+from jaxsl._methods.common import cut_short, estimation_plan, posterior_result
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
 from jaxsl._statistics.clouds import Shape, effective_count, resample, shape_of, spread, tempering
+from jaxsl._stopping import Stopped
 from jaxsl._warmup.acquisition import Landscape, around, explore
 from jaxsl._warnings import ConvergenceWarning, SamplingWarning
 from jaxsl.likelihoods import Kernel
@@ -32,6 +35,8 @@ def bolfi(
     acquisition: Literal["variance", "lcb"] = "variance",
     draws: int = 1000,
     init: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
 ) -> Any:
@@ -52,6 +57,7 @@ def bolfi(
             accurate posterior. "lcb", the lower confidence bound, seeks only the optimum.
         draws: How many, from the surrogate. They cost no simulations.
         init: A plausible θ to include in the survey. An improper prior needs one.
+        max_simulations, max_seconds: Stop acquiring, with a warning, rather than pass these.
 
     Returns:
         An ArviZ result. `attrs["ess"]` is that of the importance sampling behind the draws.
@@ -67,10 +73,17 @@ def bolfi(
         7
     """
     stage, draws = Bolfi(simulations, acquisition), whole_number("draws", draws)
-    with running(model, data, summaries, inputs, seed, "bolfi", None, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "bolfi", budget, progress) as session:
         plan = estimation_plan(session, Kernel(1.0), "auto")  # redundant summaries do no harm
         survey = begin(session, plan, [stage], read_start(session, init, 1), 1).survey
-        landscape = explore(session, survey, stage.simulations, acquisition)
+        landscapes = explore(session, survey, stage.simulations, acquisition)
+        landscape = next(landscapes)
+        try:
+            for later in landscapes:
+                landscape = later
+        except Stopped as stop:
+            cut_short(session, stop, f"the posterior rests on {len(landscape.rows)} simulations")
         points, log_weights = _weighted(session, landscape, shape_of(survey.positions), draws)
         positions = points[resample(session.rng, log_weights, draws)]
         ess = effective_count(log_weights)
@@ -85,7 +98,7 @@ def _weighted(
     """Importance samples of the surrogate posterior, after rounds that fit the proposal."""
 
     def sampled(density: _mixture.Mixture) -> tuple[np.ndarray, np.ndarray]:
-        session.budget.check()
+        session.budget.check(timed=False)
         points = _mixture.draw(density, session.rng, _LOT)
         log_weights = landscape.log_likelihood(points) + session.prior(points).log_density
         inside = np.isfinite(log_weights)
@@ -121,7 +134,10 @@ def _unmatched(session: Session, positions: np.ndarray) -> np.ndarray | None:
 
 
 def _judge(session: Session, landscape: Landscape, positions: np.ndarray, ess: float) -> None:
-    far = _unmatched(session, positions)
+    try:
+        far = _unmatched(session, positions)
+    except Stopped as stop:
+        return None if session.stopped else cut_short(session, stop, "it could not be checked")
     # Simulations among the draws: with few, the posterior is the process's guess.
     cloud = shape_of(positions)
     radii = [np.linalg.norm(cloud.whiten(x), axis=1) for x in (positions, landscape.positions)]

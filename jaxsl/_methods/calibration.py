@@ -4,17 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import stats
 
 from jaxsl import _plots
 from jaxsl._arguments import whole_number
 from jaxsl._calling import entry_names
-from jaxsl._fit.sample import warn
+from jaxsl._fit.opening import warn
 from jaxsl._fit.starts import prior_positions
 from jaxsl._methods.many import METHODS, fit_all
-from jaxsl._methods.predict import datasets, unobserved
+from jaxsl._methods.predict import each_dataset, unobserved
 from jaxsl._model import Model
 from jaxsl._runner.positions import locate_inside, stacked
 from jaxsl._text import table
@@ -98,7 +97,7 @@ def calibrate(
         replicates: How many data sets.
         theta: Simulate all of them at this θ. With None, each has its own θ from the prior.
         method: "sample" or "emulate", which fits each data set.
-        **sample_options: As for that function.
+        **sample_options: As for that function. Budgets apply to each replicate.
     """
     if method not in METHODS:
         raise ValueError(f'method must be "sample" or "emulate", not {method!r}.')
@@ -115,8 +114,7 @@ def calibrate(
             raise ValueError(f"theta holds {batch} values. Give one.")
         positions = np.repeat(locate_inside(session, values, "theta"), replicates, axis=0)
     truths = session.prior(positions).theta
-    data = datasets(session, truths)
-    each = [jax.tree.map(lambda x, index=index: x[index], data) for index in range(replicates)]
+    each = each_dataset(session, truths)
     results = fit_all(model, each, [inputs] * replicates, sample_options, method)
 
     fitted = [index for index, result in enumerate(results) if result.posterior.sizes["draw"]]

@@ -8,8 +8,9 @@ from scipy import stats
 
 from jaxsl import _plots
 from jaxsl._arguments import whole_number
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import make_budget
 from jaxsl._fit.starts import posterior_positions
-from jaxsl._methods.common import running
 from jaxsl._methods.recorded import recorded_likelihood, recorded_observation, recorded_selection
 from jaxsl._model import Model
 from jaxsl._runner.estimates import log_likelihoods
@@ -116,6 +117,8 @@ def check(
     inputs: Any = None,
     likelihood: Any = None,
     simulations: int = 2000,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
 ) -> Check:
     """Check whether the summaries are normal, whether they fit, and how noisy the likelihood is.
@@ -126,12 +129,13 @@ def check(
         inputs: Replaces the model's. Give the same as to the fit.
         likelihood: For the noise. The result's own by default; give one with settings again.
         simulations: How many to run across the posterior, and again at one central θ.
+        max_simulations, max_seconds: It is an error to need more.
         seed: An int or a PRNG key.
     """
     simulations = whole_number("simulations", simulations, 100)
-    with running(
-        model, *recorded_observation(model, result, inputs), inputs, seed, "check"
-    ) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    observation = recorded_observation(model, result, inputs, budget)
+    with opened(model, *observation, inputs, seed, "check", budget) as session:
         session.selection = recorded_selection(session, result.attrs)
         points = posterior_positions(session, result)
         across = session.simulate(np.resize(points, (simulations, session.size)))[:, 0]

@@ -1,7 +1,5 @@
-"""What the methods beside `sample` share: a session, likelihood estimates and a result."""
+"""What the methods beside `sample` share: budgets, likelihood estimates and a result."""
 
-from collections.abc import Generator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +7,12 @@ import xarray as xr
 
 from jaxsl._fit.groups import DRAWS, common_attrs, fit_attrs, observed_group, parameter_group
 from jaxsl._fit.options import check_sizes, make_plan
-from jaxsl._fit.sample import opened
-from jaxsl._runner.budget import Stopped
+from jaxsl._fit.precision import warn_of_rounding
 from jaxsl._runner.estimates import log_likelihoods
 from jaxsl._runner.session import Session
+from jaxsl._stopping import Stopped
 from jaxsl._storage.results import as_result
+from jaxsl._warnings import ConvergenceWarning
 from jaxsl.likelihoods._base import Likelihood
 from jaxsl.stages._base import Plan
 
@@ -26,16 +25,13 @@ class Estimator(NamedTuple):
     simulations: int
 
 
-@contextmanager
-def running(*arguments: Any, **options: Any) -> Generator[Session]:
-    """`opened`, for a method that has no partial result to return when it is interrupted."""
-    with opened(*arguments, **options) as session:
-        try:
-            yield session
-        except Stopped as stop:
-            if stop.reason != "interrupt":
-                raise
-            raise KeyboardInterrupt from None
+def cut_short(session: Session, stop: Stopped, outcome: str) -> None:
+    """Warn that a budget has ended the method early. An interrupt is passed on."""
+    if stop.reason == "interrupt":
+        raise stop
+    limit = session.budget.limit(stop.reason)
+    session.warn(ConvergenceWarning(f"The run stopped at {limit}, so {outcome}. Raise it."))
+    session.stopped = stop.reason
 
 
 def estimation_plan(session: Session, likelihood: Any, simulations: Any) -> Plan:
@@ -85,6 +81,26 @@ def estimates(
     return values
 
 
+def estimates_in_budget(
+    session: Session, estimator: Estimator, positions: np.ndarray, noise: int | None, what: str
+) -> np.ndarray:
+    """`estimates` at as many of the first positions as the budget allows."""
+    if session.budget.max_simulations == session.budget.max_seconds == np.inf:
+        return estimates(session, estimator, positions, noise)
+    values = np.zeros(0)
+    try:
+        while len(values) < len(positions):
+            # Lots grow slowly, so that a deadline wastes little.
+            affordable = session.budget.simulations_left / estimator.simulations
+            lot = positions[len(values) :][: int(max(min(len(values) / 4, affordable), 1))]
+            values = np.append(values, estimates(session, estimator, lot, noise))
+    except Stopped as stop:
+        if not len(values):
+            raise
+        cut_short(session, stop, f"only {len(values)} of {len(positions)} {what} were evaluated")
+    return values
+
+
 def posterior_result(
     session: Session,
     method: str,
@@ -93,7 +109,9 @@ def posterior_result(
     **groups: xr.Dataset,
 ) -> Any:
     """Draws [n, p] as one chain."""
+    warn_of_rounding(session, positions)
     attrs = common_attrs(session, method) | attrs | fit_attrs(session)
+    attrs["stopped"] = session.stopped
     posterior = parameter_group(session, positions[None], DRAWS)
     return as_result(
         {"posterior": posterior, **groups, "observed_data": observed_group(session)}, attrs

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxsl import _mixture
 from jaxsl._arguments import whole_number
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import make_budget
 from jaxsl._fit.starts import posterior_positions
-from jaxsl._methods.common import Estimator, estimates, estimation_plan, running
+from jaxsl._methods.common import Estimator, estimates_in_budget, estimation_plan
 from jaxsl._methods.recorded import recorded_likelihood, recorded_observation, recorded_selection
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
@@ -30,6 +32,8 @@ def log_evidence(
     inputs: Any = None,
     likelihood: Any = None,
     draws: int = 2000,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = False,
 ) -> tuple[float, float]:
@@ -47,6 +51,7 @@ def log_evidence(
         likelihood: The result's own by default; one with settings must be given again. The plain
             Gaussian is replaced by its unbiased form.
         draws: Importance draws, each of one likelihood estimate.
+        max_simulations, max_seconds: Use fewer draws, with a warning, rather than pass these.
         seed, progress: As in `sample`.
 
     Example:
@@ -60,8 +65,9 @@ def log_evidence(
         -5.6
     """
     draws = whole_number("draws", draws, 2 * _FEWEST_EFFECTIVE)
-    data, summaries = recorded_observation(model, result, inputs)
-    with running(model, data, summaries, inputs, seed, "evidence", None, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    data, summaries = recorded_observation(model, result, inputs, budget)
+    with opened(model, data, summaries, inputs, seed, "evidence", budget, progress) as session:
         if session.simulator.prior.improper:
             raise ValueError("An improper prior has no evidence. Give the model a proper one.")
         session.selection = recorded_selection(session, result.attrs)
@@ -78,7 +84,8 @@ def log_evidence(
 
         session.watcher.stage("evidence")
         positions = _mixture.draw(proposal, session.rng, draws)
-        log_weights = estimates(session, estimator, positions, None)
+        log_weights = estimates_in_budget(session, estimator, positions, None, "importance draws")
+        positions = positions[: len(log_weights)]
         log_weights += session.prior(positions).log_density
         log_weights -= _mixture.log_density(proposal, positions)
         total, variance = _average(
@@ -127,4 +134,4 @@ def _average(
                 f"standard error are unreliable. {remedy}"
             )
         )
-    return log_mean(log_weights), max(count / effective - 1, 0) / (count - 1)
+    return log_mean(log_weights), max(count / effective - 1, 0) / max(count - 1, 1)

@@ -15,13 +15,15 @@ from tqdm import tqdm
 
 from jaxsl._arguments import generator, random_keys
 from jaxsl._fit.groups import DRAWS, common_attrs, parameter_group
-from jaxsl._fit.sample import run_sample, sample, warn
+from jaxsl._fit.opening import warn
+from jaxsl._fit.sample import run_sample, sample
 from jaxsl._inference.emulate import emulate, run_emulate
 from jaxsl._methods.predict import unobserved
 from jaxsl._model import Model
+from jaxsl._model.inspection import held
 from jaxsl._model.target import UndefinedSummaries, bind
 from jaxsl._runner import devices
-from jaxsl._runner.budget import catching_signals
+from jaxsl._runner.signals import catching_signals
 from jaxsl._storage.results import as_result
 from jaxsl._warnings import ConvergenceWarning, SamplingWarning
 
@@ -74,6 +76,7 @@ def fit_all(
         raise ValueError(
             f"inputs must be a list with one entry for each of {len(datasets)} data sets."
         )
+    model, x64 = held(model), jax.config.read("jax_enable_x64")
     bound = inspect.signature(public).bind(model, None, **options)
     bound.apply_defaults()
     shared = bound.arguments
@@ -82,6 +85,10 @@ def fit_all(
     interrupted, failures = threading.Event(), []
     bar = tqdm(total=len(datasets), unit=" data sets", disable=not shared["progress"])
     bar.mininterval = 0.1 if sys.stderr.isatty() else 30
+
+    def fit_as_caller(index: int) -> Any:
+        with jax.enable_x64(x64):  # a setting of the thread
+            return fit(index)
 
     def fit(index: int) -> Any:
         path = shared["checkpoint"] and f"{shared['checkpoint']}.{index}"
@@ -102,10 +109,11 @@ def fit_all(
     # A second fit fills the cores while the first is busy with its serial parts.
     serial = on_host or jax.process_count() > 1
     at_once = 1 if serial else min(devices.workers(), _MOST_AT_ONCE)
-    with bar, catching_signals(interrupted), devices.one_blas_thread():
+    with bar, catching_signals(interrupted, bool(shared["checkpoint"])), devices.one_blas_thread():
         pool = ThreadPoolExecutor(at_once)
         try:
-            results = list(pool.map(fit, range(len(datasets))))
+            futures = [pool.submit(fit_as_caller, index) for index in range(len(datasets))]
+            results = list(map(devices.awaited, futures))
         finally:
             interrupted.set()
             pool.shutdown(cancel_futures=True)

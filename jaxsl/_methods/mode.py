@@ -9,13 +9,15 @@ import optax
 
 from jaxsl._arguments import whole_number
 from jaxsl._fit.groups import parameter_group
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import make_budget
 from jaxsl._methods.common import (
     Estimator,
     ample_simulations,
+    cut_short,
     estimates,
     estimation_plan,
     pick_noise,
-    running,
 )
 from jaxsl._methods.gaussian_fit import (
     Descent,
@@ -27,6 +29,7 @@ from jaxsl._methods.gaussian_fit import (
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
 from jaxsl._statistics.clouds import Shape
+from jaxsl._stopping import Stopped
 from jaxsl._warnings import ConvergenceWarning
 
 Loss = Callable[[np.ndarray], np.ndarray]  # of whitened points [n, p]
@@ -51,6 +54,8 @@ def optimize(
     likelihood: Any = "gaussian",
     simulations_per_step: int | str = "auto",
     init: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
 ) -> Any:
@@ -67,6 +72,8 @@ def optimize(
             follow if the curvature is far from what the search found.
         draws: How many, from the Gaussian.
         simulations_per_step: M. "auto" is 32 per summary, and at least 256.
+        max_simulations, max_seconds: Return the best Gaussian so far, with a warning, rather than
+            pass these. It is an error if they end the search.
 
     Returns:
         An ArviZ result with the groups `posterior`, `mode` (on the user's scale) and
@@ -85,7 +92,8 @@ def optimize(
     # The large eps makes it Newton's method near the mode, where plain Adam would rattle.
     default = optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.3, b2=0.9, eps=0.7)
     optimizer = checked_optimizer(optimizer, default)
-    with running(model, data, summaries, inputs, seed, "optimize", None, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "optimize", budget, progress) as session:
         if integers := [item.name for item in session.simulator.prior.free if item.integer]:
             raise ValueError(
                 f"optimize needs continuous parameters, but {integers} are integers. Fix them "
@@ -109,7 +117,11 @@ def _laplace(
     for _ in range(_MOST_PASSES):
         loss = partial(_loss, session, estimator, frame, noise)
         point, taken = _descend(session, loss, optimizer, steps)
-        factor, problem = _curvature(loss, point)
+        try:
+            factor, problem = _curvature(loss, point)
+        except Stopped as stop:
+            cut_short(session, stop, "the mode and the covariance are rough")
+            return Shape(frame.mean + frame.factor @ point, frame.factor), total + taken
         frame, total = (
             Shape(frame.mean + frame.factor @ point, frame.factor @ factor),
             total + taken,
@@ -150,15 +162,18 @@ def _descend(session: Session, loss: Loss, optimizer: Any, steps: int) -> tuple[
     descent = Descent(optimizer, np.zeros(session.size))
     objective = partial(_value_and_gradient, loss)
     least, best, taken = np.inf, descent.point, 0
-    while True:
-        value, gradient = objective(descent.point)
-        if value < least:
-            least, best = value, descent.point
-        if taken == steps or np.linalg.norm(gradient) < _FLAT:
-            break
-        descent.step(objective, value, gradient)
-        session.spend(0, 1)
-        taken += 1
+    try:
+        while True:
+            value, gradient = objective(descent.point)
+            if value < least:
+                least, best = value, descent.point
+            if taken == steps or np.linalg.norm(gradient) < _FLAT:
+                break
+            descent.step(objective, value, gradient)
+            session.spend(0, 1)
+            taken += 1
+    except Stopped:  # the curvature costs more than a step, so it will stop too
+        return best, taken
     if least == np.inf:
         raise undefined_likelihood()
     return best, taken

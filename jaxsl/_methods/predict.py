@@ -1,20 +1,25 @@
 """Simulating data from a model."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsl._arguments import generator, random_keys, whole_number
+from jaxsl._external.task import over_parts
 from jaxsl._fit.groups import DRAWS, common_attrs, data_group, parameter_group
+from jaxsl._fit.opening import explaining_stops, probing, warn
 from jaxsl._fit.options import make_budget
-from jaxsl._fit.sample import warn
 from jaxsl._fit.starts import posterior_values, prior_positions
 from jaxsl._model import Model
+from jaxsl._model.datasets import stacked_data
 from jaxsl._model.inspection import inspect_model, size_in_bytes
+from jaxsl._model.observed import numeric
 from jaxsl._model.simulator import Known, Simulator
 from jaxsl._model.target import Target
+from jaxsl._runner.budget import Budget
 from jaxsl._runner.layout import lanes
 from jaxsl._runner.positions import locate_inside, stacked
 from jaxsl._runner.session import Session
@@ -25,6 +30,7 @@ from jaxsl._warnings import SamplingWarning
 def simulate(model: Model, theta: Mapping[str, Any], *, seed: Any = 0) -> Any:
     """One data set at θ, from the real simulator: a NumPy array, or a dict of them.
 
+    Data that hold more than numbers are returned as the simulator made them.
     θ may lie outside the prior, unless the prior computes deterministic values from it.
 
     Example:
@@ -43,12 +49,20 @@ def simulate(model: Model, theta: Mapping[str, Any], *, seed: Any = 0) -> Any:
         if len(prior.free) < len(prior.parameters):
             positions = locate_inside(session, values, "theta")
         derived = session.prior(positions).theta
-    data = datasets(session, derived | values, tile=1)
-    return {k: v[0] for k, v in data.items()} if isinstance(data, dict) else data[0]
+    (data,) = each_dataset(session, derived | values, tile=1)
+    arrays = numeric(data)
+    return data if arrays is None else arrays
 
 
 def predict(
-    model: Model, result: Any = None, *, draws: int | None = None, inputs: Any = None, seed: Any = 0
+    model: Model,
+    result: Any = None,
+    *,
+    draws: int | None = None,
+    inputs: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
+    seed: Any = 0,
 ) -> Any:
     """Data sets from the posterior or, with no result, from the prior. Each has fresh noise.
 
@@ -58,18 +72,20 @@ def predict(
         draws: How many data sets, as one chain. With None, one for each posterior draw in the
             posterior's own shape, or 1,000 from the prior.
         inputs: Replaces the model's, to predict under other conditions.
+        max_simulations, max_seconds: It is an error to need more.
         seed: An int or a PRNG key.
 
     Returns:
         An ArviZ result with the groups `posterior` and `posterior_predictive`, or `prior` and
-        `prior_predictive`. A data set that is a bare array is named "data".
+        `prior_predictive`. A data set that is a bare array is named "data". If data
+        sets vary in length, NaN pads the shorter ones.
 
     Example:
         >>> import jaxsl
         >>> jaxsl.predict(jaxsl.models.ma2(), draws=20).prior_predictive["data"].shape
         (1, 20, 50)
     """
-    session = unobserved(model, inputs, seed, "predict")
+    session = unobserved(model, inputs, seed, "predict", make_budget(max_simulations, max_seconds))
     count = None if draws is None else whole_number("draws", draws)
     theta, shape = (None, (1, 1000)) if result is None else posterior_values(session, result)
     total, shape = int(np.prod(shape)), shape if count is None else (1, count)
@@ -98,22 +114,46 @@ def predict(
     return as_result(groups, common_attrs(session, "predict"))
 
 
-def unobserved(model: Model, inputs: Any, seed: Any, purpose: str) -> Session:
+def unobserved(
+    model: Model, inputs: Any, seed: Any, purpose: str, budget: Budget | None = None
+) -> Session:
     """A session for a model alone, with nothing observed."""
-    simulator, inputs = inspect_model(model, inputs)
+    budget = budget or make_budget(None, None)
+    with explaining_stops(budget):
+        simulator, inputs = inspect_model(model, inputs, probing(budget))
+    budget.simulations += simulator.probes
     target = Target(simulator, Known(inputs, None), np.zeros(len(simulator.used)), None)
-    return Session(target, generator(seed, purpose), make_budget(None, None, None))
+    return Session(target, generator(seed, purpose), budget)
 
 
 def datasets(session: Session, theta: dict[str, np.ndarray], tile: int | None = None) -> Any:
     """One data set for each row of θ, stacked."""
+    data, simulator = _simulated(session, theta, tile), session.simulator
+    return stacked_data(data, simulator.data_shapes) if simulator.on_host else data
+
+
+def each_dataset(session: Session, theta: dict[str, Any], tile: int | None = None) -> list[Any]:
+    """One for each row of θ, as the simulator made it. One that failed is all NaN."""
+    data, simulator = _simulated(session, theta, tile), session.simulator
+    if simulator.on_host:
+        lost = over_parts(lambda x: np.full(x.shape, np.nan), simulator.data_shapes)
+        return [lost if x is None else x for x in data]
+    count = len(next(iter(theta.values())))
+    return [over_parts(itemgetter(index), data) for index in range(count)]
+
+
+def _simulated(session: Session, theta: dict[str, np.ndarray], tile: int | None) -> Any:
     simulator, inputs = session.simulator, session.target.known.inputs
     keys = random_keys(session.rng, len(next(iter(theta.values()))))
+    with explaining_stops(session.budget), session.watching_workers():
+        session.budget.check(len(keys), timed=False)
+        if simulator.on_host:
+            data = simulator.data_on_host(theta, keys, inputs)
+        else:
+            fitting = max(2**22 // size_in_bytes(simulator.data_shapes), 1)
+            tile, rows = tile or min(lanes(simulator), fitting, 128), (theta, keys)
+            data = session.map_rows(_data, simulator, rows, inputs, tile, tile > 1, session.tiled)
     session.spend(len(keys))
-    if simulator.on_host:
-        return simulator.data_on_host(theta, keys, inputs)
-    tile = tile or min(lanes(simulator), max(2**22 // size_in_bytes(simulator.data_shapes), 1), 128)
-    data = session.map_rows(_data, simulator, (theta, keys), inputs, tile, spread=tile > 1)
     return {k: data[k] for k in simulator.data_shapes} if isinstance(data, dict) else data
 
 

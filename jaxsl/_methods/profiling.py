@@ -12,19 +12,21 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxsl import ops, random
 from jaxsl._arguments import random_keys
+from jaxsl._fit.opening import explaining_stops
+from jaxsl._fit.options import make_budget
 from jaxsl._methods.predict import prior_positions, unobserved
 from jaxsl._model import Model
 from jaxsl._model.simulator import Known
 from jaxsl._runner import devices, layout
 from jaxsl._runner.compiler import compiled
 from jaxsl._runner.estimates import log_likelihoods
+from jaxsl._runner.forecast import typical_effort
 from jaxsl._runner.positions import locate_inside, stacked
 from jaxsl._runner.session import Session
 from jaxsl._text import table
 from jaxsl.likelihoods import Gaussian
 
 _SECONDS = 0.1  # spent timing each part
-_TYPICAL_STEPS = 7000  # of a default run, over all chains, warm-up included
 _QUANTILE = "jnp.quantile, jnp.percentile or jnp.median", "jaxsl.ops.quantile"
 _SLOW = {
     **dict.fromkeys(("quantile", "percentile", "median"), _QUANTILE),
@@ -70,38 +72,47 @@ class Profile:
         )
 
 
-def profile(model: Model, theta: Mapping[str, Any] | None = None, *, inputs: Any = None) -> Profile:
+def profile(
+    model: Model,
+    theta: Mapping[str, Any] | None = None,
+    *,
+    inputs: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
+) -> Profile:
     """Time the noise, the simulator, the summaries and the likelihood, and name slow operations.
 
     Args:
         model: The model. If it has a shortcut, that is what is timed.
         theta: Where to time it. By default, at draws from the prior.
         inputs: Replaces the model's.
+        max_simulations, max_seconds: Time fewer repeats. It is an error if one is too many.
     """
-    session = unobserved(model, inputs, 0, "profile")
+    session = unobserved(model, inputs, 0, "profile", make_budget(max_simulations, max_seconds))
     simulator, size = session.simulator, len(session.observed)
     if theta is None:
         positions = prior_positions(session, 4)
     else:
         positions = locate_inside(session, stacked(simulator.prior, theta, "theta")[0], "theta")
     values = session.prior(np.resize(positions, (4, session.size))).theta
-    simulations = 8 * round((24 + 2 * size + size**2 / 5) / 8)
+    simulations, in_all = typical_effort(session.size, size)
     measure = _time_on_host if simulator.on_host else _time_compiled
-    seconds, slow = measure(session, values)
+    with explaining_stops(session.budget), session.watching_workers():
+        seconds, slow = measure(session, values)
     rows = session.rng.standard_normal((64, simulations, size))
-    estimate = _timed(lambda: log_likelihoods(session, Gaussian(), (), rows))
+    estimate = _timed(session, 0, lambda: log_likelihoods(session, Gaussian(), (), rows))
     seconds["likelihood"] = estimate / (64 * simulations)
     cores = model._workers.count if model._workers else devices.workers()
-    total = sum(seconds.values()) * simulations * _TYPICAL_STEPS * (1 + session.size / 4) / cores
+    total = sum(seconds.values()) * in_all / cores
     return Profile({name: 1e6 * x for name, x in seconds.items()}, simulations, total, slow)
 
 
 def _time_on_host(session: Session, theta: Any) -> tuple[dict[str, float], dict[str, str]]:
     simulator, known = session.simulator, session.target.known
     keys, data = random_keys(session.rng, 4), simulator.data_on_host
-    known = _with_data(known, data(theta, keys, known.inputs))
-    alone = _timed(lambda: data(theta, keys, known.inputs)) / 4
-    both = _timed(lambda: simulator.run_on_host(theta, keys, known)) / 4
+    known = known._replace(data=simulator.probed.example)
+    alone = _timed(session, 4, lambda: data(theta, keys, known.inputs)) / 4
+    both = _timed(session, 4, lambda: simulator.run_on_host(theta, keys, known)) / 4
     return {"simulator": alone, "summaries": max(both - alone, 0)}, {}
 
 
@@ -126,10 +137,12 @@ def _time_compiled(session: Session, theta: Any) -> tuple[dict[str, float], dict
 
     def run(function: Any, given: Any) -> tuple[Any, float]:
         name, arguments = (function.__qualname__, simulator), (theta, given, known)
-        executable = compiled(name, over_tile(function), arguments, devices.device_of(0)).result()
+        executable = session.awaited(
+            compiled(name, over_tile(function), arguments, devices.device_of(0))
+        )
         with jax.enable_x64(True):
             placed = jax.device_put(arguments)
-            seconds = _timed(lambda: jax.block_until_ready(executable(*placed)))
+            seconds = _timed(session, 4 * tile, lambda: jax.block_until_ready(executable(*placed)))
             return jax.device_get(executable(*placed)), seconds / (4 * tile)
 
     drawn, for_noise = run(noise, keys)
@@ -166,12 +179,14 @@ def _slow_operations(program: Any) -> Iterator[tuple[str, str]]:
                 yield from _slow_operations(inner)
 
 
-def _timed(work: Callable[[], Any]) -> float:
-    """The median seconds of a call, after one to warm up."""
-    work()
-    times: list[float] = []
-    while sum(times) < _SECONDS:
+def _timed(session: Session, simulations: int, work: Callable[[], Any]) -> float:
+    """The median seconds of a call, after one to warm up. It leaves most of any budget."""
+    budget, times = session.budget, []
+    most = max(budget.simulations_left / 4 / max(simulations, 1), 2)
+    while len(times) < 2 or (sum(times[1:]) < _SECONDS and len(times) < most):
+        budget.check(simulations, timed=False)
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
-    return float(np.median(times))
+        session.spend(simulations)
+    return float(np.median(times[1:]))

@@ -8,21 +8,25 @@ import numpy as np
 
 from jaxsl._calling import declares
 from jaxsl._fit.groups import inputs_digest
+from jaxsl._fit.opening import explaining_stops, probing
 from jaxsl._model import Model
 from jaxsl._model.inspection import inspect_model
 from jaxsl._model.target import Selection
+from jaxsl._runner.budget import Budget
 from jaxsl._runner.session import Session
 from jaxsl._storage.results import groups_of
 from jaxsl.likelihoods import Gaussian
 from jaxsl.likelihoods._resolve import NAMED, as_likelihood
 
 
-def recorded_observation(model: Model, result: Any, inputs: Any) -> tuple[Any, Any]:
+def recorded_observation(model: Model, result: Any, inputs: Any, budget: Budget) -> tuple[Any, Any]:
     """The data if `summarize` refers to them, and otherwise the summaries."""
     observed = groups_of(result).get("observed_data")
     if observed is None or "summaries" not in observed:
         raise ValueError("The result holds no observed summaries. Use one from jaxsl.sample.")
-    simulator, used = inspect_model(model, inputs)
+    with explaining_stops(budget):
+        simulator, used = inspect_model(model, inputs, probing(budget))
+    budget.simulations += simulator.probes
     fitted = result.attrs.get("inputs_digest")
     if inputs is None and fitted not in (None, inputs_digest(used)):
         raise ValueError(

@@ -9,10 +9,10 @@ from scipy.cluster.hierarchy import fclusterdata
 from jaxsl import _plots
 from jaxsl._arguments import positive_number
 from jaxsl._fit.groups import DRAWS, entries, parameter_group
-from jaxsl._fit.options import check_sizes, make_plan
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import check_sizes, make_budget, make_plan
 from jaxsl._fit.starts import read_start
 from jaxsl._fit.warmup import begin
-from jaxsl._methods.common import running
 from jaxsl._model import Model
 from jaxsl._runner.chains import joined
 from jaxsl._statistics.clouds import spread
@@ -75,6 +75,8 @@ def screen(
     simulations_per_step: int | str = "auto",
     likelihood: Any = "gaussian",
     init: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
 ) -> Screen:
@@ -88,11 +90,13 @@ def screen(
         resolution: Chains closer than this share of the starts' spread form one cluster.
         simulations_per_step: M. By default it is small: 2d + 2, and at least 10.
         init: One start per chain, in place of draws from the prior.
+        max_simulations, max_seconds: It is an error to need more.
     """
     plan = make_plan(likelihood, "auto", "auto", simulations_per_step, chains, False)
     schedule: list[Stage] = [Burnin(burnin, scale), Guided(guided)]
     resolution = positive_number("resolution", resolution)
-    with running(model, data, summaries, inputs, seed, "screen", None, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "screen", budget, progress) as session:
         size = len(session.observed)
         plan = plan._replace(simulations=plan.simulations or max(10, 2 * size + 2))
         check_sizes(plan, schedule, session.size, size)

@@ -10,18 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxsl._arguments import random_keys
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import make_budget
 from jaxsl._fit.starts import read_start
 from jaxsl._keys import consecutive
 from jaxsl._methods.common import (
     Estimator,
     ample_simulations,
-    estimates,
+    estimates_in_budget,
     estimation_plan,
     pick_noise,
-    running,
 )
 from jaxsl._model import Model
 from jaxsl._model.target import Target
+from jaxsl._model.tracing import up_to_date
 from jaxsl._runner.positions import locate, locate_inside, stacked
 from jaxsl._warmup.pilot import tuned_state
 from jaxsl._warnings import SamplingWarning
@@ -38,6 +40,8 @@ def log_likelihood(
     likelihood: Any = "gaussian",
     simulations_per_step: int | str = "auto",
     common_noise: bool = True,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = False,
 ) -> Any:
@@ -51,6 +55,7 @@ def log_likelihood(
         simulations_per_step: M. "auto" is 32 per summary, and at least 256.
         common_noise: Use the same noise at every θ, which makes slices smooth. With False, a
             repeated θ shows the estimator's variance.
+        max_simulations, max_seconds: The θ that these leave no room for give NaN, with a warning.
 
     Returns:
         A float64 array of the broadcast shape. It is NaN, with a warning, outside the prior.
@@ -64,7 +69,8 @@ def log_likelihood(
         >>> int(jaxsl.log_likelihood(model, {"level": [5, 6, 7, 8]}, 7.0).argmax())
         2
     """
-    with running(model, data, summaries, inputs, seed, "likelihood", None, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "likelihood", budget, progress) as session:
         plan = estimation_plan(session, likelihood, simulations_per_step)
         noise = pick_noise(session) if common_noise else None
         values, batch = stacked(session.simulator.prior, theta, "theta")
@@ -87,7 +93,8 @@ def log_likelihood(
             plan.likelihood, state, plan.simulations or ample_simulations(session)
         )
         result = np.full(len(positions), np.nan)
-        result[inside] = estimates(session, estimator, positions[inside], noise)
+        found = estimates_in_budget(session, estimator, positions[inside], noise, "values of theta")
+        result[np.flatnonzero(inside)[: len(found)]] = found
         if not np.isfinite(result).any():
             session.warn(
                 SamplingWarning(
@@ -108,6 +115,8 @@ def likelihood_function(
     likelihood: Any = "gaussian",
     simulations_per_step: int | str = "auto",
     init: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
 ) -> Callable[[Mapping[str, Any]], Array]:
     """The log synthetic likelihood at fixed noise, as a pure JAX function of a dict θ.
@@ -121,6 +130,7 @@ def likelihood_function(
         data, summaries, inputs, likelihood, simulations_per_step, seed: As in `log_likelihood`,
             which gives the same values.
         init: A plausible θ or an earlier result, for a likelihood that is tuned in warm-up.
+        max_simulations, max_seconds: For that tuning. It is an error to need more.
 
     Example:
         >>> import jax, jaxsl, numpyro.distributions as dist
@@ -132,7 +142,8 @@ def likelihood_function(
         >>> round(float(slope["level"]))
         1
     """
-    with running(model, data, summaries, inputs, seed, "likelihood") as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "likelihood", budget) as session:
         target, simulator = session.target, session.simulator
         if simulator.on_host:
             raise ValueError(
@@ -152,8 +163,8 @@ def likelihood_function(
         )
     keys = consecutive(start, np.arange(estimator.simulations))
     with jax.enable_x64(True):
-        noise = jax.jit(jax.vmap(simulator.noise, (0, None)))(keys, target.known)
-    differentiable = jax.jit(_differentiable(partial(_value, target, estimator, noise)))
+        noise = jax.jit(up_to_date(jax.vmap(simulator.noise, (0, None))))(keys, target.known)
+    differentiable = jax.jit(_differentiable(up_to_date(partial(_value, target, estimator, noise))))
 
     def function(theta: Mapping[str, Any]) -> Array:
         return differentiable(_checked(target, theta))

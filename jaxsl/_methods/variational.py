@@ -8,13 +8,15 @@ import numpy as np
 import optax
 
 from jaxsl._arguments import whole_number
+from jaxsl._fit.opening import opened
+from jaxsl._fit.options import make_budget
 from jaxsl._methods.common import (
     Estimator,
     ample_simulations,
+    cut_short,
     estimates,
     estimation_plan,
     pick_noise,
-    running,
     simulate_with_noise,
 )
 from jaxsl._methods.gaussian_fit import (
@@ -27,6 +29,7 @@ from jaxsl._methods.gaussian_fit import (
 from jaxsl._model import Model
 from jaxsl._runner.session import Session
 from jaxsl._statistics.clouds import Shape, spread
+from jaxsl._stopping import Stopped
 from jaxsl._warmup.plug_in import plug_in
 from jaxsl._warnings import ConvergenceWarning
 from jaxsl.likelihoods import Gaussian
@@ -52,6 +55,8 @@ def variational(
     likelihood: Any = "gaussian",
     simulations_per_step: int | str = "auto",
     init: Any = None,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
 ) -> Any:
@@ -68,6 +73,7 @@ def variational(
         draws: How many, from the Gaussian.
         simulations_per_step: M. "auto" is 24 + 4d for the plain Gaussian likelihood, and as in
             `optimize` for others.
+        max_simulations, max_seconds: As in `optimize`.
 
     Returns:
         An ArviZ result with the groups `posterior` and `unconstrained` (the Gaussian's `location`
@@ -86,29 +92,39 @@ def variational(
     steps, draws = whole_number("steps", steps, 8), whole_number("draws", draws)
     default = optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1), b1=0.5, b2=0.95, eps=0.3)
     optimizer = checked_optimizer(optimizer, default)
-    with running(model, data, summaries, inputs, seed, "variational", None, progress) as session:
+    budget = make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, seed, "variational", budget, progress) as session:
         plan = estimation_plan(session, likelihood, simulations_per_step)
         frame, state = find_peak(session, plan, init)
         plain = plan.likelihood == Gaussian()
         automatic = 24 + 4 * len(session.observed) if plain else ample_simulations(session)
         estimator = Estimator(plan.likelihood, state, plan.simulations or automatic)
-        fitted = _fit(session, partial(_score, session, estimator, frame), optimizer, steps)
+        fitted, steps = _fit(session, partial(_score, session, estimator, frame), optimizer, steps)
         shape = Shape(frame.mean + frame.factor @ fitted.mean, frame.factor @ fitted.factor)
         return gaussian_result(session, "variational", shape, draws, estimator, steps)
 
 
-def _fit(session: Session, score: Callable[..., _Score], optimizer: Any, steps: int) -> Shape:
+def _fit(
+    session: Session, score: Callable[..., _Score], optimizer: Any, steps: int
+) -> tuple[Shape, int]:
+    """The Gaussian, and the steps taken."""
     session.watcher.stage("variational", steps)
     size, points, residuals = session.size, [], []
     descent = Descent(optimizer, np.zeros(size * (size + 3) // 2))
     for _ in range(steps):
         half = session.rng.standard_normal((2 * size + 6, size))
         at = partial(score, np.vstack([half, -half]), pick_noise(session))
-        loss, gradient, residual = at(descent.point)
-        points.append(descent.point)
-        residuals.append(residual)
-        if np.isfinite(loss):
-            descent.step(lambda point, at=at: at(point)[:2], loss, gradient)
+        try:
+            loss, gradient, residual = at(descent.point)
+            points.append(descent.point)
+            residuals.append(residual)
+            if np.isfinite(loss):
+                descent.step(lambda point, at=at: at(point)[:2], loss, gradient)
+        except Stopped as stop:
+            cut_short(session, stop, f"the fit rests on {len(points)} of {steps} steps")
+            return _unpacked(np.mean(points[len(points) // 2 :] or [descent.point], 0), size), len(
+                points
+            )
         session.spend(0, 1)
     late = np.array(residuals[steps // 2 :])
     late = late[np.isfinite(late).all(1)]
@@ -124,7 +140,7 @@ def _fit(session: Session, score: Callable[..., _Score], optimizer: Any, steps: 
                 "steps or simulations_per_step, change the learning rate, or use jaxsl.sample."
             )
         )
-    return _unpacked(fitted.mean(0), size)
+    return _unpacked(fitted.mean(0), size), steps
 
 
 def _unpacked(point: np.ndarray, size: int) -> Shape:

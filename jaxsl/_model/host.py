@@ -1,8 +1,11 @@
 """A `Simulator` whose simulations run outside JAX. Its noise is each simulation's seed."""
 
+import copy
 import dataclasses
 import math
-from collections.abc import Generator, Mapping
+import pickle
+import random
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,17 +16,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsl._arguments import random_keys
-from jaxsl._calling import declares
 from jaxsl._external.task import Call, Job, over_parts
 from jaxsl._external.workers import Workers
-from jaxsl._model.simulator import Known, Simulator
+from jaxsl._model.datasets import are_counts, same_data, shape_and_type, size_of, vary_in_shape
+from jaxsl._model.prior import Prior
+from jaxsl._model.simulator import Known, Probes, Simulator
+from jaxsl._model.tracing import up_to_date
+
+_MOST_REPEATS, _MOST_SHAPES = 4, 16
 
 
 class Probing(NamedTuple):
-    """How to find a simulation that works, from which to learn the shapes."""
+    """How to run the first simulations, which show what the simulator returns."""
 
     seed: int = 0
-    most: int = 64
+    most: float = 64
+    observed: Any = None  # data, whose shape the simulator must be able to give
+    repeat: bool = False  # whether to test that a seed settles the result, even with no suspicion
+    before_each: Callable[[], None] = lambda: None
 
 
 @dataclass(frozen=True)
@@ -70,9 +80,10 @@ class HostSimulator(Simulator):
         return lax.bitcast_convert_type(rows, jnp.float64).astype(self.dtype)
 
     def summarize_observed(self, data: Any, known: Known) -> np.ndarray:
+        data = copy.deepcopy(data)  # summarize may sort it in place
         if isinstance(data, Mapping):
             data = {name: data[name] for name in self.data_shapes if name in data}
-        data = over_parts(lambda x: x[None], data) if self.workers.batched else data
+        data = over_parts(lambda x: np.asarray(x)[None], data) if self.workers.batched else data
         return self._rows(self.job(known).summaries(data), 1)[0].astype(float)
 
     def run_on_host(self, theta: Any, keys: np.ndarray, known: Known) -> np.ndarray:
@@ -92,13 +103,12 @@ class HostSimulator(Simulator):
                 rows = np.concatenate([none, *(self._rows(parts, 1) for _, parts in results)])
                 yield np.array([index for index, _ in results], int), rows
 
-    def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> Any:
+    def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> list[Any]:
+        """Each data set as the simulator made it, or None if it failed."""
         job = self.job(Known(inputs, None))._replace(wants_data=True)
         with self.workers.open():
-            results = self.workers.run(job, self._calls(theta, keys))
-        lost = over_parts(lambda x: np.full((1, *x.shape), np.nan), self.data_shapes)
-        results = [lost if result is None else result for result in results]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+            results = self.workers.run(job, self._calls(theta, keys, join=False))
+        return [_only(x) if self.workers.batched and x is not None else x for x in results]
 
     @contextmanager
     def running(self, interrupted: Any, known: Known) -> Generator[None]:
@@ -142,51 +152,94 @@ class HostSimulator(Simulator):
         if (found := {name: part.shape for name, part in parts.items()}) != expected:
             raise ValueError(
                 f"Expected summaries of shapes {expected} from {count} simulations, but got "
-                f"{found}. They must keep one shape; return NaN for a simulation that fails."
+                f"{found}. They must keep one shape: give summarize= if the data vary in length, "
+                "and return NaN for a simulation that fails."
             )
         rows = np.concatenate([parts[name].reshape(count, -1) for name in expected], axis=1)
         return (rows[:, self.used] if self.model._dropped else rows).astype(self.dtype)
 
 
 def probed(blank: Simulator, inputs: Any, probing: Probing) -> HostSimulator:
-    """Learn the shapes from a real simulation, at the first prior draw that works."""
+    """Learn the shapes from real simulations, at the first prior draws that work."""
     simulator, prior = HostSimulator(**vars(blank)), blank.prior
+    (drawn, points), keys = _prior_draws(prior, inputs, probing.seed)
+    positions, datasets, repeats, repeatable = [], [], 0, True
 
+    def simulate(index: int) -> Any:
+        probing.before_each()
+        theta = {name: value[index, None] for name, value in points.theta.items()}
+        return simulator.data_on_host(theta, keys[index, None], inputs)[0]
+
+    with simulator.workers.open():
+        for index in np.flatnonzero(np.isfinite(points.log_density)).tolist():
+            if len(datasets) + repeats >= probing.most:
+                break
+            positions.append(drawn[index])
+            before = _global_generators()
+            datasets.append(data := simulate(index))
+            if data is None:
+                continue
+            worked = [x for x in datasets if x is not None]
+            testing = probing.repeat or _global_generators() != before
+            testing &= len(datasets) + repeats < probing.most
+            if testing and repeatable and repeats < _MOST_REPEATS:
+                repeats, repeatable = repeats + 1, same_data(data, simulate(index))
+            # Counts can agree by chance, and a length that varies can seem fixed.
+            unsure = testing and repeatable and repeats < _MOST_REPEATS and are_counts(data)
+            unsure |= len(worked) < _MOST_SHAPES and _unmatched(blank, worked, probing.observed)
+            if not unsure:
+                break
+        if all(data is None for data in datasets):
+            raise ValueError(
+                f"The simulator failed at each of {len(datasets)} draws from the prior. "
+                f"{simulator.workers.first_failure or ''} Mend it, or narrow the prior."
+            )
+    probes = Probes(np.array(positions), datasets, repeats, repeatable)
+    return _with_shapes(dataclasses.replace(simulator, probed=probes), inputs)
+
+
+def _global_generators() -> bytes:
+    return pickle.dumps((np.random.get_state(), random.getstate()))
+
+
+def _prior_draws(prior: Prior, inputs: Any, seed: int) -> tuple[Any, np.ndarray]:
     def draw(words: Array) -> Any:
         position = prior.draw(words, inputs, jnp.ones(prior.size))
         return position, prior.evaluate(position, inputs)
 
-    keys = random_keys(np.random.default_rng(probing.seed), Probing().most)
+    keys = random_keys(np.random.default_rng(seed), int(Probing().most))
     with jax.enable_x64(True):
-        positions, points = jax.device_get(jax.jit(jax.vmap(draw))(keys))
-    job, workers = simulator.job(Known(inputs, None)), simulator.workers
-    calls = simulator._calls(points.theta, keys)
-    allowed = np.flatnonzero(np.isfinite(points.log_density))[: probing.most]
-    with workers.open():
-        for probes, index in enumerate(allowed, 1):
-            (batch,) = workers.run(job._replace(wants_data=True), [calls[index]])
-            if batch is not None:
-                tried = positions[allowed[:probes]], batch
-                return _with_shapes(dataclasses.replace(simulator, probed=tried), job, batch)
-        raise ValueError(
-            f"The simulator failed at each of {len(allowed)} draws from the prior. "
-            f"{workers.first_failure or ''} Mend it, or narrow the prior."
-        )
+        return jax.device_get(jax.jit(up_to_date(jax.vmap(draw)))(keys)), keys
 
 
-def _with_shapes(simulator: HostSimulator, job: Job, batch: Any) -> HostSimulator:
+def _unmatched(simulator: Simulator, datasets: list[Any], observed: Any) -> bool:
+    """Whether all have one size, and the observed data another."""
+    if observed is None or simulator.model.summarize is None:
+        return False
+    if isinstance(datasets[0], Mapping) and hasattr(observed, "keys"):
+        names = set(datasets[0]) & set(observed.keys())
+        return any(_unmatched(simulator, [x[k] for x in datasets], observed[k]) for k in names)
+    return not vary_in_shape(datasets) and size_of(observed) != size_of(datasets[0])
+
+
+def _only(batch: Any) -> Any:
     if any(np.shape(part)[:1] != (1,) for part in jax.tree.leaves(batch)):
         raise ValueError(
             "With batched=True, simulate(theta, rng, size) must return `size` data sets along the "
             f"first axis, but size=1 gave shape {over_parts(np.shape, batch)}."
         )
-    data = over_parts(lambda x: x[0], batch)
-    job = job._replace(observed=data if declares(job.summarize, "observed") else None)
-    parts = job.summaries(batch if job.batched else data)
+    return over_parts(lambda x: x[0], batch)
+
+
+def _with_shapes(simulator: HostSimulator, inputs: Any) -> HostSimulator:
+    data = simulator.probed.example
+    job = simulator.job(Known(inputs, data))
+    given = over_parts(lambda x: np.array(x)[None], data) if job.batched else copy.deepcopy(data)
+    parts = job.summaries(given)
     return dataclasses.replace(
         simulator,
         parts=tuple((name, part.shape[1:]) for name, part in parts.items()),
-        data_shapes=over_parts(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), data),
+        data_shapes=over_parts(shape_and_type, data),
         noise_shapes=jax.ShapeDtypeStruct((2,), np.uint32),
         width=8 * sum(part.size for part in parts.values()),
     )

@@ -1,4 +1,4 @@
-"""When two models are the same program."""
+"""When two models were made from equal arguments."""
 
 import functools
 from collections.abc import Hashable, Mapping
@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution
 
 
 class _Same:
@@ -39,7 +38,11 @@ def identity(value: Any) -> Hashable:
         return dict, tuple((key, identity(item)) for key, item in value.items())
     if isinstance(value, tuple | list):
         return type(value), tuple(identity(item) for item in value)
-    if isinstance(value, Distribution):
-        leaves, structure = jax.tree.flatten(value)
-        return str(structure), identity(leaves)
+    if _is_numpyros(value):  # a user's subclass may have attributes that it does not declare
+        leaves, structure = jax.tree.flatten(value, is_leaf=lambda x: not _is_numpyros(x))
+        return _Same(value) if leaves and leaves[0] is value else (str(structure), identity(leaves))
     return _Same(value)
+
+
+def _is_numpyros(value: Any) -> bool:
+    return type(value).__module__.startswith("numpyro.")

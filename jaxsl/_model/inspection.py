@@ -1,11 +1,10 @@
 """Tracing a model once, to learn its shapes and to refuse what cannot run."""
 
 import dataclasses
-import functools
 import math
 import threading
 from collections import Counter
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,13 +15,14 @@ from jaxsl._calling import declares
 from jaxsl._model.host import Probing, probed
 from jaxsl._model.model import Model
 from jaxsl._model.prior import describe_prior
+from jaxsl._model.program import Program, program_of
 from jaxsl._model.simulator import Known, Simulator, narrowed
-from jaxsl._model.surroundings import Readings, surroundings
 
 # NumPyro keeps its handlers on one global stack, so only one thread may trace at a time.
 TRACING = threading.RLock()
 
 _WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+_repeatable: set[str] = set()  # digests that two traces agreed on
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -61,8 +61,16 @@ def traced(model: Model, inputs: Any) -> tuple[Simulator, Any]:
     inputs = as_arrays(model.inputs if inputs is None else inputs, dtype, "inputs")
     leaves, structure = jax.tree.flatten(inputs)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    traces = {} if model._traces is None else model._traces
     with TRACING:
-        return _up_to_date(model.replace(inputs=None), dtype, structure, shapes), inputs
+        if (form := (dtype, structure, shapes)) not in traces:
+            traces[form] = _inspect(model, dtype, structure.unflatten(shapes))
+        return traces[form], inputs
+
+
+def held(model: Model) -> Model:
+    """A copy that is traced only once, for many fits in one call."""
+    return model.replace(_traces={}) if isinstance(model, Model) else model
 
 
 def as_arrays(tree: Any, dtype: np.dtype, what: str) -> Any:
@@ -95,69 +103,61 @@ def _is_list_of_numbers(value: Any) -> bool:
     )
 
 
-def _up_to_date(model: Model, *form: Any) -> Simulator:
-    """Trace again if the model's functions read a value that has changed since the last time."""
-    (simulator, read), now = _with_readings(model, *form), _readings(model)
-    if read.items() <= now.items():
-        return simulator
-    _with_readings.cache_clear()
-    jax.clear_caches()  # JAX keeps its own traces of the user's inner scans and jits
-    return _with_readings(model, *form)[0]
-
-
-@functools.lru_cache(maxsize=64)
-def _with_readings(model: Model, *form: Any) -> tuple[Simulator, Readings]:
-    before, simulator, after = _readings(model), _inspect(model, *form), _readings(model)
-    # What the functions change themselves, such as a count of their calls, is not an input.
-    read = {path: value for path, value in before.items() if after.get(path) == value}
-    by_prior = tuple(item for item in read.items() if item[0][0] == "prior")
-    prior = dataclasses.replace(simulator.prior, program=(simulator.prior.program, by_prior))
-    program = simulator.program, tuple(read.items())
-    return dataclasses.replace(simulator, program=program, prior=prior), read
-
-
-def _readings(model: Model) -> Readings:
-    # A walk visits each helper once. The prior has compiled code, and so a walk, of its own:
-    # a helper that it shares with the simulator must count for both.
-    found = surroundings({"prior": model.prior})
-    if model._workers is not None:  # a NumPy simulator is never compiled, so it cannot go stale
-        return found
-    parts = {"simulate": model.simulate, "noise": model.noise, "summarize": model.summarize}
-    if model.shortcut:
-        parts |= {"shortcut": model.shortcut.simulate, "shortcut noise": model.shortcut.noise}
-    return found | surroundings(parts)
-
-
-def _inspect(model: Model, dtype: np.dtype, structure: Any, shapes: tuple[Any, ...]) -> Simulator:
-    inputs = jax.tree.unflatten(structure, shapes)
+def _inspect(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
     with _explained("The prior"):
         prior = describe_prior(model, inputs)
+        position = jax.ShapeDtypeStruct((prior.size,), float)
+
+        def trace_prior(position: Any, words: Any, inputs: Any) -> Any:
+            return prior.evaluate(position, inputs), prior.draw(words, inputs, position)
+
+        program = repeatable_program("The prior", trace_prior, position, _WORDS, inputs)
     _check_names([item.name for item in prior.parameters])
-    simulator = Simulator((model._program, structure, shapes), dtype, (), prior, None, None, 0)
+    prior = dataclasses.replace(prior, program=program)
+    drawn = (model.shortcut or model).noise is not None
+    options = model.failures, model._dropped, model._workers, bool(model.shortcut), drawn
+    simulator = Simulator(None, options, dtype, (), prior, None, None, 0)
     if model._workers or model.simulate is None:
         return simulator
     found: dict[str, Any] = {}
 
-    def trace(position: Any, words: Any, inputs: Any) -> None:
-        theta = simulator.cast(prior.evaluate(position, inputs).theta)
+    def trace(position: Any, words: Any, inputs: Any) -> Any:
+        theta, short = simulator.cast(prior.evaluate(position, inputs).theta), None
         with _explained("simulate"):
             data = simulator.data(theta, words, inputs)
-        known = Known(inputs, data if declares(model.summarize, "observed") else None)
+        # A copy, so that the program tells the observed data from the simulated.
+        observed = jax.tree.map(jax.numpy.copy, data)
+        known = Known(inputs, observed if declares(model.summarize, "observed") else None)
         with _explained("summarize"), simulator.precision():
             parts = simulator.summarize(data, known)
             noise = simulator.noise(words, known)
             if model.shortcut:
-                _check_shortcut(simulator.summary_parts(theta, noise, known), parts)
+                _check_shortcut(short := simulator.summary_parts(theta, noise, known), parts)
         found.update(
             parts=tuple((name, part.shape) for name, part in parts.items()),
             data_shapes=_shapes(data),
             noise_shapes=jax.tree.map(_shapes, noise),
             width=size_in_bytes((noise, parts if model.shortcut else data)),
         )
+        return noise, data, parts, short
 
-    with jax.enable_x64(True):
-        jax.eval_shape(trace, jax.ShapeDtypeStruct((prior.size,), float), _WORDS, inputs)
-    return dataclasses.replace(simulator, **found)
+    program = repeatable_program("The model", trace, position, _WORDS, inputs)
+    return dataclasses.replace(simulator, program=program, **found)
+
+
+def repeatable_program(culprit: str, function: Callable[..., Any], *shapes: Any) -> Program:
+    """A number drawn outside JAX would be frozen into the program, and differs between traces."""
+    with TRACING:
+        program = program_of(function, *shapes)
+        if program.digest in _repeatable or program_of(function, *shapes).digest == program.digest:
+            _repeatable.add(program.digest)
+            return program
+    raise ValueError(
+        f"{culprit} uses a number that changes from call to call and does not come from its key, "
+        "such as a draw from numpy.random or random. JAX would freeze it, and every simulation "
+        "would share it. Draw with jax.random and the key, or use jaxsl.Model.from_numpy. If it is "
+        "meant to be fixed, draw it once, outside the function."
+    )
 
 
 def size_in_bytes(tree: Any) -> int:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -34,7 +33,7 @@ class Shortcut:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A prior and a simulator. Models are immutable, and equal ones share their compiled code.
+    """A prior and a simulator. Models are immutable. Those that compute the same share their code.
 
     Args:
         prior: A dict of NumPyro distributions, or a NumPyro model function.
@@ -77,6 +76,7 @@ class Model:
     _fixed: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _dropped: tuple[str, ...] = field(default=(), repr=False)
     _workers: Workers | None = field(default=None, repr=False)
+    _traces: dict[Any, Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_prior(self.prior)
@@ -148,26 +148,14 @@ class Model:
             raise TypeError(f'Give summaries by name, as in drop_summaries("a", "b"), not {names}.')
         return self.replace(_dropped=(*self._dropped, *names))
 
-    @cached_property
-    def _program(self) -> Hashable:
-        """All that compiled code depends on. Inputs and labels are not part of it."""
-        shortcut = self.shortcut and (self.shortcut.simulate, self.shortcut.noise)
-        functions = (self.prior, self.simulate, self.noise, self.summarize, shortcut)
-        return identity(
-            (functions, self.dtype, self.failures, self._fixed, self._dropped, self._workers)
-        )
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and all(
-            (
-                self._program == other._program,
-                identity((self.inputs, self.coords, self.dims))
-                == identity((other.inputs, other.coords, other.dims)),
-            )
-        )
+        return isinstance(other, Model) and self._comparable() == other._comparable()
 
     def __hash__(self) -> int:
-        return hash(self._program)
+        return hash((identity(self.simulate), self.failures))
+
+    def _comparable(self) -> Hashable:
+        return identity(vars(self) | {"shortcut": self.shortcut and vars(self.shortcut)})
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}

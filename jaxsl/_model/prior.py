@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from numpyro import handlers
 from numpyro.distributions import Distribution, ImproperUniform, biject_to, constraints
 
 from jaxsl._calling import call
 from jaxsl._keys import as_key
-from jaxsl._model.identity import identity
 from jaxsl._model.model import Model
+from jaxsl._model.program import Program, program_of
 
 # A start on a bound moves to this unconstrained value, a millionth of the range inside.
 _EDGE = 14.0
@@ -42,7 +43,7 @@ class Point(NamedTuple):
 class Prior:
     """Hashable, so that models with the same prior share its compiled code."""
 
-    program: Hashable
+    program: Program | None  # None until it has been traced
     model: Model = field(compare=False)
     parameters: tuple[Parameter, ...]
     fixed: tuple[Parameter, ...]
@@ -166,9 +167,8 @@ def describe_prior(model: Model, inputs: Any) -> Prior:
             elif site["type"] == "deterministic" or drawn:
                 parameters.append(_describe(name, site, drawn))
 
-    with jax.enable_x64(True):
-        jax.eval_shape(inspect, inputs)
-    prior = Prior(identity((model.prior, model._fixed)), model, tuple(parameters), tuple(fixed))
+    program_of(inspect, inputs)
+    prior = Prior(None, model, tuple(parameters), tuple(fixed))
     if not prior.size:
         raise ValueError("The prior has no free parameter. Sample one, or fix fewer.")
     return prior
@@ -192,6 +192,7 @@ def _trace(
     model: Model, inputs: Any, choose: Callable[[str, Distribution], Array]
 ) -> dict[str, dict[str, Any]]:
     """Run the prior, with `choose` giving the value of each free parameter."""
+    outermost = get_opaque_trace_state()
 
     def program() -> None:
         if isinstance(model.prior, Mapping):
@@ -207,6 +208,12 @@ def _trace(
         if site["kwargs"].get("sample_shape"):
             distribution = distribution.expand_by(site["kwargs"]["sample_shape"])
             site["fn"], site["kwargs"]["sample_shape"] = distribution, ()
+        if get_opaque_trace_state() != outermost:
+            raise ValueError(
+                f"The prior samples {name!r} inside scan or cond, which is not supported. Sample "
+                "all its innovations at once, as with dist.Normal().expand([n]), and build it from "
+                "them with numpyro.deterministic; or use a Python loop, with a name for each step."
+            )
         if name not in model._fixed:
             return choose(name, distribution)
         kind = int if distribution.support.is_discrete else float

@@ -3,6 +3,7 @@
 from collections.abc import Generator, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxsl._calling import call, entry_names, named_parts
 from jaxsl._keys import as_key
 from jaxsl._model.model import Model
 from jaxsl._model.prior import Prior
+from jaxsl._model.program import Program
+from jaxsl._model.tracing import up_to_date
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -25,23 +28,40 @@ class Known(NamedTuple):
     data: Any  # the observed data, only if `summarize` declares `observed=`
 
 
+class Probes(NamedTuple):
+    """The simulations that showed what a NumPy simulator returns."""
+
+    positions: Any = ()
+    datasets: Any = ()  # as it made them, or None where it failed
+    repeats: int = 0  # of some of them, with the same seed
+    repeatable: bool = True  # whether each repeat gave the same data
+
+    @property
+    def worked(self) -> list[Any]:
+        return [data for data in self.datasets if data is not None]
+
+    @property
+    def example(self) -> Any:
+        return self.worked[0]
+
+
 @dataclass(frozen=True)
 class Simulator:
     """Hashable, so that it keys compiled programs. Keys are raw Threefry words, uint32[2]."""
 
-    program: Hashable
+    program: Program | None  # None if JAX cannot trace the simulator
+    options: Hashable  # the rest of the model that compiled code depends on
     dtype: np.dtype
     parts: Shapes  # the name and shape of each thing that `summarize` returns
-    prior: Prior = field(compare=False)
+    prior: Prior
     data_shapes: Any = field(compare=False)
     noise_shapes: Any = field(compare=False)
     width: int = field(compare=False)  # bytes of noise and data in one simulation
-    # The positions simulated to learn these shapes. All failed but the last, whose data follow.
-    probed: tuple[Any, Any] = field(default=((), None), compare=False)
+    probed: Probes = field(default=Probes(), compare=False)
 
     @property
     def probes(self) -> int:
-        return len(self.probed[0])
+        return len(self.probed.datasets) + self.probed.repeats
 
     @property
     def model(self) -> Model:
@@ -80,7 +100,7 @@ class Simulator:
     ) -> Generator[tuple[np.ndarray, np.ndarray]]:
         raise NotImplementedError
 
-    def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> Any:
+    def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> list[Any]:
         raise NotImplementedError
 
     def running(self, interrupted: Any, known: Known) -> AbstractContextManager[Any]:
@@ -161,7 +181,9 @@ def observed_vector(simulator: Simulator, data: Any, known: Known) -> Array:
     return simulator.flatten(simulator.summarize(data, known), jnp)
 
 
-_summarize_observed = jax.jit(observed_vector, static_argnums=0)
+@jax.jit(static_argnums=0)
+def _summarize_observed(simulator: Simulator, data: Any, known: Known) -> Array:
+    return up_to_date(partial(observed_vector, simulator))(data, known)
 
 
 def narrowed(dtype: Any, precision: np.dtype) -> Any:

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsl._calling import declares
@@ -13,6 +13,7 @@ from jaxsl._external.task import Job, over_parts
 from jaxsl._model.host import Probing
 from jaxsl._model.inspection import as_arrays, check_summaries, inspect_model, traced
 from jaxsl._model.model import Model
+from jaxsl._model.observed import as_simulated, numeric
 from jaxsl._model.simulator import Known, Simulator
 
 
@@ -47,7 +48,7 @@ class Target(NamedTuple):
     simulator: Simulator
     known: Known
     observed: np.ndarray  # [d], float64
-    data: Any  # None if only summaries were given
+    data: Any  # as arrays; None if only summaries were given, or if it holds more than numbers
 
 
 def bind(
@@ -58,6 +59,7 @@ def bind(
     probing: Probing | None = None,
 ) -> Target:
     _require_one(data, summaries)
+    probing = (probing or Probing())._replace(observed=data)
     simulator, inputs = inspect_model(model, inputs, probing)
     refers_to_data = declares(model.summarize, "observed")
     if data is None:
@@ -66,10 +68,9 @@ def bind(
             _require_data_optional(simulator, known)
         observed = _match_summaries(simulator, summaries)
     else:
-        data = _match_data(simulator, data)
-        narrow = as_arrays(data, simulator.dtype, "data")
-        known = Known(inputs, narrow if refers_to_data else None)
-        observed = summarize_data(simulator, narrow, known)
+        data, given = as_simulated(simulator, data)
+        known = Known(inputs, given if refers_to_data else None)
+        observed = summarize_data(simulator, given, known)
     return _finite_target(simulator, known, observed, data)
 
 
@@ -84,13 +85,15 @@ def bind_without_simulating(
     simulator, arrays = traced(model, inputs)
     if model.simulate is not None and not model._workers:
         return bind(model, data, summaries, inputs)
-    if data is not None:
-        data = as_arrays(
-            list(data) if isinstance(data, tuple | range) else data, simulator.dtype, "data"
-        )
+    if (given := data) is not None:
         batched = bool(model._workers and model._workers.batched)
-        job = Job(model.simulate, model.summarize, batched, arrays, data)
-        found = job.summaries(over_parts(lambda x: x[None], data) if batched else data)
+        # With no simulation to go by, the data are taken to have the form that it would.
+        if batched or not (model.summarize and hasattr(data, "columns")):
+            data = list(data) if isinstance(data, tuple | range) else data
+            given = as_arrays(data, simulator.dtype, "data")
+        job = Job(model.simulate, model.summarize, batched, arrays, given)
+        found = job.summaries(over_parts(lambda x: x[None], given) if batched else deepcopy(given))
+        data = numeric(given)
         parts = {name: part[0] for name, part in found.items()}
     elif hasattr(summaries, "keys") and all(
         isinstance(name, str) for name in list(summaries.keys())
@@ -106,20 +109,19 @@ def bind_without_simulating(
     shapes = tuple((name, np.shape(part)) for name, part in parts.items())
     simulator = dataclasses.replace(simulator, parts=shapes)
     # What was dropped need not have been observed.
-    check_summaries(simulator, all_known=data is not None)
+    check_summaries(simulator, all_known=given is not None)
     observed = np.concatenate([np.ravel(part) for part in parts.values()]).astype(float)
-    known = Known(arrays, data if declares(model.summarize, "observed") else None)
+    known = Known(arrays, given if declares(model.summarize, "observed") else None)
     return _finite_target(simulator, known, observed[simulator.used], data)
 
 
 def probed_summaries(target: Target) -> tuple[np.ndarray, np.ndarray]:
     """The positions and summaries of the simulations that were run to learn the shapes."""
-    positions, batch = target.simulator.probed
+    simulator, (positions, datasets, *_) = target.simulator, target.simulator.probed
     rows = np.full((len(positions), len(target.observed)), np.nan)
-    if batch is not None:
-        rows[-1] = target.simulator.summarize_observed(
-            over_parts(lambda x: x[0], batch), target.known
-        )
+    for index, data in enumerate(datasets):
+        if data is not None:
+            rows[index] = simulator.summarize_observed(data, target.known)
     return positions, rows
 
 
@@ -155,44 +157,6 @@ def _require_data_optional(simulator: Simulator, known: Known) -> None:
         raise ValueError(
             "summarize declares observed=, so it needs the data: pass them in place of summaries=."
         ) from error
-
-
-def _match_data(simulator: Simulator, data: Any) -> Any:
-    expected = simulator.data_shapes
-    if not isinstance(expected, Mapping):
-        if hasattr(data, "data_vars") and len(data.data_vars) == 1:
-            data = next(iter(data.data_vars.values()))
-        if isinstance(data, Mapping | str) or hasattr(data, "__fspath__"):
-            raise TypeError(
-                f"data must be an array of shape {expected.shape}, as simulate returns, "
-                f"but got a {type(data).__name__}."
-            )
-        return _match_array(data, expected, "The data")
-    if not hasattr(data, "keys"):
-        raise TypeError(f"simulate returns a dict of {list(expected)}, so data must be one too.")
-    names = list(data.keys())
-    if unknown := [name for name in names if name not in expected]:
-        raise ValueError(f"The data hold {unknown}, but simulate returns only {list(expected)}.")
-    return {name: _match_array(data[name], expected[name], f"data[{name!r}]") for name in names}
-
-
-def _match_array(value: Any, expected: Any, what: str) -> np.ndarray:
-    column = getattr(value, "columns", None) is not None and len(value.columns) == 1
-    value = list(value) if isinstance(value, tuple | range) else value
-    array = np.asarray(as_arrays(value, np.dtype(float), what))
-    if column and len(expected.shape) == 1:
-        array = array[:, 0]
-    if array.shape != expected.shape:
-        raise ValueError(
-            f"{what} have shape {array.shape}, but simulate returns shape {expected.shape}. "
-            "Reshape the data, or make the simulator produce their size."
-        )
-    # Whole numbers read from a file must mean what the simulator's own output means.
-    if jnp.issubdtype(expected.dtype, jnp.floating):
-        return array.astype(float)
-    with np.errstate(invalid="ignore"):
-        exact = array.astype(expected.dtype)
-    return exact if np.array_equal(exact, array) else array
 
 
 def _match_summaries(simulator: Simulator, summaries: Any) -> np.ndarray:

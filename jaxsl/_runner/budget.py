@@ -1,18 +1,15 @@
 """What a run may spend, and the ways in which it can be stopped."""
 
 import math
-import signal
 import threading
 import time
-from collections.abc import Generator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 from jaxsl._runner.devices import agreed
 from jaxsl._stopping import Stopped
 
 WARMUP_SHARE = 0.7  # of a budget, so that some is left for draws
+_GRACE_SECONDS = 1.0
 _REASONS = (None, "max_seconds", "interrupt")
 
 
@@ -25,6 +22,7 @@ class Budget:
     share: float = 1.0
     simulations: int = 0
     started: float = field(default_factory=lambda: time.perf_counter())
+    _found_late: float | None = None
 
     @property
     def simulations_left(self) -> float:
@@ -34,13 +32,30 @@ class Budget:
     def seconds_left(self) -> float:
         return self.share * self.max_seconds - (time.perf_counter() - self.started)
 
-    def check(self, simulations: int = 0, timed: bool = True) -> None:
-        """Raise `Stopped` unless this much more work may start."""
+    def check(self, simulations: int = 0, timed: bool = True, seconds: float = 0) -> None:
+        """Raise `Stopped` unless this much more work, of about `seconds`, may start."""
         late = timed and self.seconds_left <= 0
+        late |= seconds > max(self.seconds_left, 0) + _GRACE_SECONDS
         if reason := _REASONS[int(agreed(2 if self.interrupted.is_set() else late))]:
             raise Stopped(reason)
         if simulations > self.simulations_left:
             raise Stopped("max_simulations")
+
+    def is_overdue(self) -> bool:
+        """Whether to abandon simulations under way. Quick ones may finish their step."""
+        if self.seconds_left > 0:
+            self._found_late = None
+            return False
+        self._found_late = self._found_late or time.perf_counter()
+        return time.perf_counter() - self._found_late > _GRACE_SECONDS
+
+    def set_share(self, share: float) -> None:
+        self.share, self._found_late = share, None
+
+    def limit(self, reason: str) -> str:
+        """As the user wrote it, such as "max_seconds=60"."""
+        value = getattr(self, reason)
+        return f"{reason}={value:,.0f}" if value >= 1000 else f"{reason}={value:g}"
 
     def require_memory(self, size: float, what: str, remedy: str) -> None:
         if size > self.max_memory:
@@ -48,23 +63,3 @@ class Budget:
                 f"{what} would need {size / 1e9:.3g} GB, and max_memory is "
                 f"{self.max_memory / 1e9:.3g} GB. Reduce {remedy}, or raise max_memory."
             )
-
-
-@contextmanager
-def catching_signals(interrupted: threading.Event) -> Generator[None]:
-    """Turn the first Ctrl-C or SIGTERM into a flag, so that the run can end in good order."""
-
-    def handle(number: int, frame: Any) -> None:
-        if interrupted.is_set():
-            raise KeyboardInterrupt
-        interrupted.set()
-
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
-    usable = [n for n in numbers if signal.getsignal(n) not in (None, signal.SIG_IGN)]
-    previous = {number: signal.signal(number, handle) for number in usable}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -66,9 +66,12 @@ def advance(
     per_tick = count * int(run.settings.simulations)
     while run.step < end:
         extra = not (run.started or mcwm)
-        session.budget.check(per_tick * (1 + mcwm + extra), timed)
+        least = per_tick * (1 + mcwm + extra)
+        session.budget.check(least, timed, least * session.forecast.pace)
         request = digest(run.chains.key, run.chains.position, run.step, per_tick)
-        result = session.journal.recall(request)
+        result = session.journal.recall(
+            request, lambda found, run=run: run._replace(chains=found[0])
+        )
         if result is None:
             affordable = (session.budget.simulations_left / per_tick - extra) / (1 + mcwm)
             length = int(min(end - run.step, affordable, _chunk_length(session, run, mcwm)))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsl._model.inspection import TRACING
+from jaxsl._model.tracing import up_to_date
 
 _MOST_PROGRAMS = 96
 _programs: OrderedDict[Hashable, Future[Any]] = OrderedDict()
@@ -41,7 +42,7 @@ def compiled(
             sharding = jax.sharding.make_single_device_sharding(device)
             abstract = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes]
             with jax.enable_x64(True):
-                lowered = jax.jit(function).lower(*jax.tree.unflatten(structure, abstract))
+                lowered = jax.jit(up_to_date(function)).lower(*structure.unflatten(abstract))
             _programs[key] = _background.submit(_compile, lowered, _options(function, device))
             if len(_programs) > _MOST_PROGRAMS:
                 _programs.popitem(last=False)

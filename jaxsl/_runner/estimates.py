@@ -18,6 +18,7 @@ def log_likelihoods(
     finite, valid = session.selection.validity(rows, session.target.observed)
     usable = session.usable(rows).astype(session.simulator.dtype)
     tile = int(np.clip(2**18 // usable[0].size, 1, 16))
+    likelihood = likelihood._traced(*usable.shape[1:])
     values = session.map_rows(_estimate, likelihood, (usable,), (session.observed, state), tile)
     trials = rows.shape[1] if session.simulator.model.failures == "penalize" else finite.sum(1)
     share = np.maximum(valid.sum(1), 1) / np.maximum(trials, 1)

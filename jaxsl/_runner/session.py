@@ -1,11 +1,13 @@
 """The running of one fit: the prior and the simulator on arrays of positions, and the counting."""
 
 import hashlib
+import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Generator, Hashable
 from concurrent.futures import Future
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +21,13 @@ from jaxsl._model.target import Selection, Target
 from jaxsl._runner import devices
 from jaxsl._runner.budget import Budget
 from jaxsl._runner.compiler import compiled, execute, seldom_run
+from jaxsl._runner.forecast import Forecast
 from jaxsl._runner.layout import lanes
+from jaxsl._stopping import Stopped
 from jaxsl._warnings import SamplingWarning
 
 _PRIOR_TILE = 512
+_COUNTING = threading.Lock()
 
 
 class Watcher:
@@ -30,13 +35,26 @@ class Watcher:
 
     def stage(self, name: str, steps: int | None = None) -> None: ...
     def update(self, steps: float, simulations: int, note: str | None = None) -> None: ...
+    def say(self, message: str) -> None: ...
     def close(self) -> None: ...
+
+
+class Lot(NamedTuple):
+    """Simulations, with all that is needed to repeat them."""
+
+    positions: np.ndarray
+    keys: np.ndarray
+    rows: np.ndarray
+
+    def take(self, indices: np.ndarray) -> "Lot":
+        return Lot(*(field[indices] for field in self))
 
 
 class Journal:
     """Remembers costly results in order, so that a resumed warm-up need not pay for them again."""
 
-    def recall(self, request: str) -> Any | None:
+    def recall(self, request: str, as_work: Callable[[Any], Any]) -> Any | None:
+        """`as_work` makes the result into a `Lot` or a `Run`, should it have to be checked."""
         return None
 
     def remember(self, request: str, result: Any) -> None: ...
@@ -51,6 +69,9 @@ class Session:
         self.watcher, self.journal = Watcher(), Journal()
         self.warnings: list[SamplingWarning] = []
         self.on_warning: Callable[[SamplingWarning], None] | None = None
+        self.forecast = Forecast()
+        self.stopped = ""  # the budget that cut short a method other than sample and emulate
+        self.unspent = 0  # simulations that have finished, in a lot or chunk that has not
         self.seconds_compile = 0.0
         self.seconds_per_simulation: float | None = None
         self.kept_simulations: list[tuple[np.ndarray, np.ndarray]] | None = None
@@ -76,6 +97,29 @@ class Session:
         if self.on_warning is not None:
             self.on_warning(warning)
 
+    @contextmanager
+    def aside(self, seed: Any, counted: bool = False) -> Generator["Session"]:
+        """For work that must not disturb this session's random numbers or its journal."""
+        budget = self.budget if counted else Budget(interrupted=self.budget.interrupted)
+        other, unspent = Session(self.target, np.random.default_rng(seed), budget), self.unspent
+        other.selection = self.selection
+        other.kept_simulations = self.kept_simulations if counted else None
+        try:
+            yield other
+        finally:
+            self.seconds_compile += other.seconds_compile
+            self.unspent = unspent
+
+    @contextmanager
+    def watching_workers(self) -> Generator[None]:
+        """Have a NumPy model's workers report each call, and keep to the deadline."""
+        if (workers := self.simulator.model._workers) is None:
+            yield
+            return
+        with workers.open():
+            workers.overdue, workers.on_call = self.budget.is_overdue, self.finished
+            yield
+
     def prepare(self, name: Hashable, function: Callable[..., Any], *arguments: Any) -> None:
         """Start compiling, and do not wait."""
         started = time.perf_counter()
@@ -93,7 +137,7 @@ class Session:
 
     def awaited(self, future: Future[Any]) -> Any:
         started = time.perf_counter()
-        executable = future.result()
+        executable = devices.awaited(future)
         self.seconds_compile += time.perf_counter() - started
         return executable
 
@@ -105,6 +149,7 @@ class Session:
         shared: Any,
         tile: int,
         spread: bool = False,
+        after_tile: Callable[[int, float], None] = lambda rows, seconds: None,
     ) -> Any:
         """`function(static, shared, *row)` for each row, in tiles of one compiled size."""
         count = len(jax.tree.leaves(rows)[0])
@@ -117,9 +162,14 @@ class Session:
         program = (function, static), _over_rows(function, static), arguments(0)
         if spread:
             ready = self.executables(*program, tiles)
-            results = devices.map_tiles(
-                lambda index: execute(ready[devices.device_of(index)], *arguments(index)), tiles
-            )
+
+            def work(index: int) -> Any:
+                started = time.perf_counter()
+                result = execute(ready[devices.device_of(index)], *arguments(index))
+                after_tile(min(tile, count - index * tile), time.perf_counter() - started)
+                return result
+
+            results = devices.map_tiles(work, tiles)
         else:
             executable = self.executables(*program, jax.process_count())[devices.device_of(0)]
             results = [execute(executable, *arguments(index)) for index in range(tiles)]
@@ -171,7 +221,7 @@ class Session:
         rows = np.empty((len(keys), size))
         for start in range(0, len(keys), lot):
             part = slice(start, start + lot)
-            rows[part] = self._simulate_lot(points[part], keys[part])
+            rows[part] = self._journalled(points[part], keys[part])
         result = np.full((len(positions), repeats, size), np.nan)
         result[inside] = rows.reshape(-1, repeats, size)
         return result
@@ -188,7 +238,19 @@ class Session:
 
     def spend(self, simulations: int, steps: int = 0) -> None:
         self.budget.simulations += simulations
+        self.unspent = max(self.unspent - simulations, 0)
+        self.forecast.restart()
         self.watcher.update(steps, self.budget.simulations)
+
+    def finished(self, simulations: int) -> None:
+        """Hear of simulations as they end, so that a slow simulator shows progress."""
+        self._report(simulations, self.forecast.after(simulations))
+
+    def _report(self, simulations: int, message: str | None) -> None:
+        self.unspent += simulations
+        if message:
+            self.watcher.say(message)
+        self.watcher.update(0, self.budget.simulations + self.unspent)
 
     def keep(self, positions: np.ndarray, rows: np.ndarray) -> None:
         if self.kept_simulations is not None:
@@ -196,16 +258,27 @@ class Session:
             size = 16 * self.budget.simulations * (self.size + rows.shape[-1])
             self.budget.require_memory(size, "Keeping the simulations", "max_simulations")
 
-    def _simulate_lot(self, positions: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        request, simulator = digest(positions, keys), self.simulator
-        rows = self.journal.recall(request)
+    def simulate_lot(self, positions: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """The summaries [n, d], one key to a position. The caller counts them."""
+        simulator, known = self.simulator, self.target.known
+        if simulator.on_host:
+            return simulator.run_on_host(self.prior(positions).theta, keys, known)
+        rows = positions, keys
+        return self.map_rows(_simulate, simulator, rows, known, lanes(simulator), True, self.tiled)
+
+    def tiled(self, simulations: int, seconds: float) -> None:
+        """After each tile of a JAX simulator. Hosts must stop together, between lots."""
+        with _COUNTING:
+            self._report(simulations, self.forecast.timed(seconds, simulations * devices.workers()))
+            if jax.process_count() == 1 and self.budget.is_overdue():
+                raise Stopped("max_seconds")
+
+    def _journalled(self, positions: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        request = digest(positions, keys)
+        rows = self.journal.recall(request, partial(Lot, positions, keys))
         if rows is None:
             self.budget.check()
-            known = self.target.known
-            if simulator.on_host:
-                rows = simulator.run_on_host(self.prior(positions).theta, keys, known)
-            else:
-                rows = self.simulate_rows(positions, keys, lanes(simulator))
+            rows = self.simulate_lot(positions, keys)
             self.journal.remember(request, rows)
         self.spend(len(rows))
         self.keep(positions, rows)

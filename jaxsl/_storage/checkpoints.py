@@ -46,6 +46,7 @@ class Checkpoint(Journal):
         require_writable(path)
         self.file, self.warn = RecordFile(path, _TYPES), warn
         self.clock: Callable[[], dict[str, float]] = dict
+        self.replay: Callable[[Any], None] = lambda work: None  # raises if the model has changed
         self.saved_at, self.failing = time.perf_counter(), False
         self.stale = True  # whether the file must be written anew, not added to
         self.identity: dict[str, Any] | None = None
@@ -54,20 +55,26 @@ class Checkpoint(Journal):
         self.seconds: dict[str, float] = {}
         self._journal: deque[Any] = deque()
         self._recalled: list[Any] = []
+        self._last_work: Any = None
         self._pending: list[Any] = []
         if self.file.path.exists() and self.file.path.stat().st_size:
             self._read()
 
     def start(self, identity: dict[str, Any]) -> None:
-        if self.identity is None:
-            self.identity = identity
-            self.flush()
+        self.identity, self.warmed, self.draws, self.stale = identity, None, [], True
+        self._journal.clear()
+        self.flush()
 
-    def recall(self, request: str) -> Any | None:
+    def recall(self, request: str, as_work: Callable[[Any], Any]) -> Any | None:
         if self._journal and self._journal[0][0] == request:
             self._recalled.append(self._journal.popleft())
+            self._last_work = as_work(self._recalled[-1][1])
+            if not self._journal:
+                self.replay(self._last_work)
             return self._recalled[-1][1]
         if self._journal:
+            if self._recalled:
+                self.replay(self._last_work)
             self.warn(
                 SamplingWarning(
                     f"Part of the warm-up in {self.file.path} is being run again: the budget, the "

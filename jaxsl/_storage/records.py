@@ -5,6 +5,7 @@ CRC-32 of those (u32), all little-endian. Each record is its length (u64), its C
 `.npz` archive. A record counts once the committed length covers it, and that is written last.
 """
 
+import errno
 import io
 import json
 import os
@@ -132,7 +133,7 @@ class RecordFile:
 def unsaved(file: Any, error: OSError) -> SamplingWarning:
     return SamplingWarning(
         f"Could not save the checkpoint {file.path}: {error.strerror}. What it held is safe, and "
-        "the run goes on. Free some space."
+        "the run goes on." + " Free some space." * (error.errno == errno.ENOSPC)
     )
 
 

@@ -1,5 +1,6 @@
 """BOLFI: choosing where to simulate next, from a Gaussian process on the log distance."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,8 @@ class Landscape(NamedTuple):
         return log_ndtr((self.threshold - mean) / np.sqrt(variance + self.process.noise))
 
 
-def explore(session: Session, survey: Survey, simulations: int, rule: str) -> Landscape:
-    """Simulate in small batches, and refit the process after each."""
+def explore(session: Session, survey: Survey, simulations: int, rule: str) -> Iterator[Landscape]:
+    """Simulate in small batches. Yields the process as it is at first, and after each."""
     session.watcher.stage("bolfi", simulations)
     positions, rows = survey.positions, session.usable(survey.rows)
     if np.isfinite(rows).all(1).sum() < 8:
@@ -51,7 +52,7 @@ def explore(session: Session, survey: Survey, simulations: int, rule: str) -> La
     wide, floor = shape_of(survey.positions), survey.log_prior.min() - _BEYOND_PRIOR
     batch = max(_BATCH, -(-simulations // _MOST_ROUNDS))
     for done in range(0, simulations, batch):
-        landscape = _landscape(session, positions, rows, scale)
+        yield (landscape := _landscape(session, positions, rows, scale))
         session.latest = positions[landscape.best]
         chosen = _acquire(session, landscape, wide, floor, min(batch, simulations - done), rule)
         positions = np.concatenate([positions, chosen])
@@ -59,7 +60,7 @@ def explore(session: Session, survey: Survey, simulations: int, rule: str) -> La
         # Across a vague prior a summary can vary so much that, so scaled, it would never count.
         scale = scale_of(rows[-6 * batch :], scale)
         session.spend(0, len(chosen))
-    return _landscape(session, positions, rows, scale)
+    yield _landscape(session, positions, rows, scale)
 
 
 def around(landscape: Landscape, wide: Shape) -> _mixture.Mixture:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from jaxsl._runner.session import Session
 from jaxsl._statistics.clouds import k_means, regress, shape_of, spread, with_intercept
 from jaxsl._warmup.survey import Survey
+from jaxsl._warnings import SamplingWarning
 
 ISLANDS = 16
 _MOST_ROUNDS = 15
@@ -42,13 +43,20 @@ def across_prior(session: Session, survey: Survey, count: int) -> list[Island]:
 def around_starts(session: Session, survey: Survey, starts: np.ndarray) -> list[Island]:
     """One island for each distinct start, at scales from a thousandth of the prior's up."""
     rng, size, islands = session.rng, round_size(session), []
-    for start in rng.permutation(np.unique(starts, axis=0))[:ISLANDS]:
+    for start in (distinct := rng.permutation(np.unique(starts, axis=0))):
         scales = spread(survey.positions) * 10 ** rng.uniform(-3.5, -0.5, (size, 1))
         positions = start + scales * rng.standard_normal((size, session.size))
         rows = session.usable(session.simulate(positions)[:, 0])
         valid = np.isfinite(rows).all(1)
         if valid.sum() >= 4:
             islands.append(Island(positions[valid], rows[valid], np.zeros(valid.sum())))
+    if 0 < len(islands) < len(distinct):
+        session.warn(
+            SamplingWarning(
+                f"The simulator failed around {len(distinct) - len(islands)} of {len(distinct)} "
+                "starts, so nothing near those was explored. Try jaxsl.simulate there."
+            )
+        )
     return islands
 
 

@@ -52,10 +52,10 @@ def screen_summaries(session: Session, survey: Survey, allow_redundant: bool) ->
     """Leave out summaries that never vary, or that others determine."""
     names, observed = session.simulator.names, session.target.observed
     rows, resolution = survey.rows, session.simulator.resolution
-    constant = _constant(rows, resolution)
+    constant = constant_columns(rows, resolution)
     if len(rows) < 2048 and (constant & ~same(rows[0], observed)).any():
         rows = np.concatenate([rows, take_survey(session, 4096, survey.positions[:1]).rows])
-        constant = _constant(rows, resolution)
+        constant = constant_columns(rows, resolution)
     for index in np.flatnonzero(constant & ~same(rows[0], observed)):
         raise ValueError(
             f"The model cannot produce the observed {names[index]} = {observed[index]:g}: it was "
@@ -85,6 +85,9 @@ def pin_summaries(session: Session, points: np.ndarray) -> None:
     always = (matches >= np.maximum(np.isfinite(by_point).sum(0), 4)).sum(1)
     if always.max() > atoms.sum():
         atoms |= _atoms(_simulated_in_turn(session, points[always.argmax()]), session.observed)
+    # In float64, large counts and dates that differ can still be the `same`.
+    near = np.where(same(rows, session.observed), np.abs(rows - session.observed), 0).max(0)
+    atoms &= (near < 1) | (session.simulator.dtype == np.float32)
     if atoms.any() and not atoms.all():
         chosen = np.array(kept)[atoms]
         _warn_constant(session, chosen, "nearly always at the observed value near the posterior")
@@ -107,17 +110,19 @@ def _atoms(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return discrete & (same(rows, observed).mean(0) >= 0.9)
 
 
-def _constant(rows: np.ndarray, resolution: float) -> np.ndarray:
+def constant_columns(rows: np.ndarray, resolution: float) -> np.ndarray:
     return np.ptp(rows, axis=0) <= 16 * resolution * np.abs(rows).max(0)
 
 
 def _warn_constant(session: Session, indices: np.ndarray, how: str) -> None:
     names = [session.simulator.names[index] for index in indices]
+    rounded = session.simulator.dtype == np.float32 and abs(session.target.observed[indices]) > 1e3
+    hint = ' If they should vary, use Model(dtype="float64").' * bool(np.any(rounded))
     session.warn(
         SamplingWarning(
             f"Constant summaries are left out of the Gaussian density: {', '.join(names)} "
             f"({how}). A simulation still counts only if it matches them. To silence this, use "
-            f"model.drop_summaries({', '.join(map(repr, names))})."
+            f"model.drop_summaries({', '.join(map(repr, names))}).{hint}"
         )
     )
 
@@ -135,9 +140,11 @@ def _without_redundant(session: Session, rows: np.ndarray, candidates: list[int]
         if suspects[column]:
             slopes = np.linalg.lstsq(table[:, columns], table[:, column])[0]
             error = np.abs(table[:, columns] @ slopes - table[:, column]).max()
+            sources = []
             if error <= 16 * resolution * (1 + min(np.abs(slopes).sum(), 100)) + 1e-13:
                 pairs = zip(columns[1:], np.abs(slopes[1:]), strict=True)
                 sources = [names[candidates[c - 1]] for c, slope in pairs if slope > 1e-4]
+            if sources:  # with none, it only varies little beside its size
                 session.warn(
                     SamplingWarning(
                         f"The summary {names[index]} is redundant and is left out: it is a linear "

@@ -41,6 +41,10 @@ class Likelihood(ABC):
         """A stand-in with the same state, finite far from the posterior."""
         return self
 
+    def _traced(self, simulations: int, size: int) -> "Likelihood":
+        """Itself, as a key for code that is compiled for summaries [simulations, size]."""
+        return self
+
     def _initial_state(self, size: int) -> Any:
         return ()
 

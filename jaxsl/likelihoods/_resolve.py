@@ -1,7 +1,7 @@
 """From the `likelihood=` argument to an estimator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsl._batch import Batch
-from jaxsl._model.surroundings import Readings, surroundings
+from jaxsl._model.inspection import repeatable_program
+from jaxsl._model.program import Program
 from jaxsl.covariance import Covariance
 from jaxsl.covariance._rank import rows_of
 from jaxsl.likelihoods._base import Likelihood
@@ -44,7 +45,7 @@ def as_likelihood(value: Any) -> Likelihood:
             f"likelihood must be an object such as Gaussian(), not the class {value.__name__}."
         )
     if callable(value):
-        return Custom(value, surroundings({"likelihood": value}))
+        return Custom(value)
     raise (ValueError if isinstance(value, str) else TypeError)(
         f"likelihood must be one of {', '.join(map(repr, NAMED))}, an object from "
         f"jaxsl.likelihoods or a function of (simulated, observed), not {value!r}."
@@ -56,17 +57,16 @@ class Custom(Likelihood):
     """A user's `function(simulated[M, d], observed[d])`. The batch's capacity must be M."""
 
     function: Callable[[Array, Array], Any]
-    read: Readings = field(default_factory=dict)  # compiled code holds these as constants
+    program: Program | None = None  # once its shapes are known
+    _programs: dict[tuple[int, int], Program] = field(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Custom)
-            and other.function is self.function
-            and other.read == self.read
-        )
+        if not isinstance(other, Custom) or other.program != self.program:
+            return False
+        return self.program is not None or other.function is self.function
 
     def __hash__(self) -> int:
-        return id(self.function)
+        return hash(self.program)
 
     def __repr__(self) -> str:
         # No address, so that the next process prints the same.
@@ -83,9 +83,18 @@ class Custom(Likelihood):
     def _defined_from(self, size: int) -> int:
         return 1
 
+    def _traced(self, simulations: int, size: int) -> "Custom":
+        if (shape := (simulations, size)) not in self._programs:
+            arguments = (jax.ShapeDtypeStruct(x, jnp.float64) for x in (shape, (size,)))
+            self._programs[shape] = repeatable_program("The likelihood", self._value, *arguments)
+        return replace(self, program=self._programs[shape])
+
     def _log_density(self, batch: Batch, observed: Array, state: Any, repair: ArrayLike) -> Array:
+        return or_impossible(self._value(_filled(*rows_of(batch)), observed), batch.count >= 1)
+
+    def _value(self, rows: Array, observed: Array) -> Array:
         try:
-            value = jnp.asarray(self.function(_filled(*rows_of(batch)), observed))
+            value = jnp.asarray(self.function(rows, observed))
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"JAX cannot trace the likelihood {self!r}. Write it with jax.numpy, and with "
@@ -96,7 +105,7 @@ class Custom(Likelihood):
                 f"The likelihood {self!r} must return one log density, not an array of shape "
                 f"{value.shape}. Sum over the summaries."
             )
-        return or_impossible(value.reshape(()).astype(jnp.float64), batch.count >= 1)
+        return value.reshape(()).astype(jnp.float64)
 
 
 def _filled(rows: Array, valid: Array) -> Array:

@@ -67,6 +67,7 @@ def standalone_state(likelihood: "Likelihood", point: Any, pilot: Any) -> Any:
 
 
 def evaluate(likelihood: "Likelihood", rows: Any, point: Any, state: Any) -> Any:
+    likelihood = likelihood._traced(*rows.shape)
     traced = [leaf for leaf in jax.tree.leaves((rows, point, state)) if _is_traced(leaf)]
     if traced and not jax.config.read("jax_enable_x64"):
         return _from_float32(likelihood, (rows, point, state))

@@ -35,6 +35,7 @@ class Population(NamedTuple):
     positions: np.ndarray
     survey: Survey
     placed: bool  # whether the positions are more than draws from the prior
+    starts: np.ndarray | None = None  # the user's, which may outnumber the chains in warm-up
     peaks: Mixture | None = None
     tuning: Tuning | None = None
     pilot: Pilot | None = None
@@ -53,7 +54,13 @@ class Population(NamedTuple):
     def moved_to(self, positions: np.ndarray) -> "Population":
         """After a stage that moves each chain by itself."""
         return self._replace(
-            positions=positions, placed=True, judged=False, memory=None, run=None, patience=0
+            positions=positions,
+            placed=True,
+            starts=None,
+            judged=False,
+            memory=None,
+            run=None,
+            patience=0,
         )
 
 

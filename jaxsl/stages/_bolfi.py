@@ -37,7 +37,7 @@ class Bolfi(Stage):
         one_of("acquisition", self.acquisition, *RULES)
 
     def _run(self, session: Session, plan: Plan, population: Population) -> Population:
-        landscape = explore(session, population.survey, self.simulations, self.acquisition)
+        *_, landscape = explore(session, population.survey, self.simulations, self.acquisition)
         points = landscape.positions[landscape.best]
         height = landscape.log_likelihood(points) + session.prior(points).log_density
         session.latest = np.resize(points[height.argmax()], population.positions.shape)

@@ -121,7 +121,8 @@ def _kernel(session: Session, plan: Plan, simulations: int, group: int) -> Kerne
         capacity, tile = simulations, layout.fixed_tile(simulator, group, simulations, blocks)
     room = min(session.budget.max_memory / 4, layout.CACHE_BYTES) / devices.workers()
     cached = layout.cached_tiles(simulator, group, tile, capacity, room) * (refresh._blocks > 1)
-    parts = plan.likelihood, plan.proposal._rule(), refresh
+    likelihood = plan.likelihood._traced(simulations, len(session.observed))
+    parts = likelihood, plan.proposal._rule(), refresh
     return Kernel(
         simulator, session.selection, *parts, tile, cached, capacity, plan.keep_simulations
     )

@@ -48,10 +48,12 @@ class Search(Stage):
     def _run(self, session: Session, plan: Plan, population: Population) -> Population:
         session.watcher.stage("search")
         survey, everywhere = population.survey, not population.placed
-        if everywhere or session.simulator.prior.improper:
-            cells = islands.across_prior(session, survey, island_count(session))
-        else:
-            cells = islands.around_starts(session, survey, population.positions)
+        starts = population.positions if population.starts is None else population.starts
+        improper, cells = session.simulator.prior.improper, []
+        if everywhere or improper:  # the survey of an improper prior is around the first start
+            cells += islands.across_prior(session, survey, island_count(session))
+        if not everywhere and (not improper or np.ptp(starts, axis=0).any()):
+            cells += islands.around_starts(session, survey, starts)
         if not cells:
             raise ValueError(
                 "The simulator gave no finite summaries near the start. Try jaxsl.simulate there, "

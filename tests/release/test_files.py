@@ -33,6 +33,8 @@ def assert_begins_with_what_was_held(name, result):
     for key, setting in held["attrs"].items():
         assert describe.rebuilt(result.attrs[key]) == describe.rebuilt(setting)
     for group, sizes in held["sizes"].items():
+        if group == "posterior_predictive" and result.attrs["simulations_per_step"] < 20:
+            continue  # the release's were too narrow, and are simulated afresh
         grown = {dim: slice(sizes[dim]) for dim in ("draw", "simulation") if dim in sizes}
         start = describe.group(groups[group].isel(grown))
         assert not breaks(held["groups"][group], start, group)

@@ -1,0 +1,81 @@
+"""A function as the program that JAX traces from it, constants included.
+
+Compiled code is keyed on this, so it cannot go stale.
+"""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxsl._model.tracing import forget_users_traces, trace
+
+
+class Program(NamedTuple):
+    digest: str  # of the operations and constants, but not of names, files or comments
+    opaque: tuple[Any, ...]  # what has no value to compare, such as a callback to Python
+
+
+_known: WeakKeyDictionary[Any, Program] = WeakKeyDictionary()  # most inner jaxprs are JAX's own
+
+
+def program_of(function: Callable[..., Any], *shapes: Any) -> Program:
+    forget_users_traces()
+    with jax.enable_x64(True):
+        traced, structure = trace(function, *shapes)
+    opaque: list[Any] = []
+    return Program(_digest(_text(traced, opaque), structure), tuple(opaque))
+
+
+def _text(value: Any, opaque: list[Any]) -> str:
+    if hasattr(value, "eqns"):
+        if value not in _known:
+            jaxpr, own = getattr(value, "jaxpr", value), []
+            _known[value] = Program(_operations(jaxpr, getattr(value, "consts", ()), own), (*own,))
+        opaque += _known[value].opaque
+        return _known[value].digest
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return _digest(array.dtype, array.shape, hashlib.sha1(array.tobytes()).hexdigest())
+    if isinstance(value, tuple | list) and not hasattr(value, "seed"):  # a generator has a name
+        return _digest(*(_text(item, opaque) for item in value))
+    if callable(value) or " at 0x" in str(value):
+        opaque.append(value if type(value).__hash__ else object())
+        return type(value).__name__
+    return str(value)
+
+
+def _operations(jaxpr: Any, constants: Any, opaque: list[Any]) -> str:
+    """Each value is known by how it was made, so order and unused work do not count."""
+    made = {x: _digest(index, x.aval) for index, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    made |= {x: _text(item, opaque) for x, item in zip(jaxpr.constvars, constants, strict=False)}
+
+    def sources(variables: Any) -> list[str]:
+        return [_text(x.val, opaque) if isinstance(x, Literal) else made[x] for x in variables]
+
+    for equation in jaxpr.eqns:
+        # Beside an inner program, a function is only the rule for its derivative.
+        nests = any(jaxprs_in_params(equation.params))
+        settings = [
+            _text(item, opaque)
+            for name, item in sorted(equation.params.items())
+            if not (nests and (name == "name" or _is_rule(item)))
+        ]
+        result = _digest(equation.primitive.name, settings, sources(equation.invars))
+        made |= {x: _digest(result, index, x.aval) for index, x in enumerate(equation.outvars)}
+        opaque += [result] if equation.effects else []  # such as a print, which nothing uses
+    return _digest(*sources(jaxpr.outvars))
+
+
+def _is_rule(value: Any) -> bool:
+    return callable(value) or hasattr(value, "call_wrapped")
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha1(repr(parts).encode()).hexdigest()

@@ -1,0 +1,62 @@
+"""Tracing that sees the values of today, in a user's inner jits and scans too.
+
+JAX keeps its traces of those, with the values that they read then. It files them by the named axes
+in scope, so under an unused axis with a new name it traces them again.
+"""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpyro
+from jax.extend.core import jaxpr_as_fun, subjaxprs
+
+_LIBRARIES = Path(jax.__path__[0], "_src"), Path(numpyro.__path__[0]), Path(__file__).parents[1]
+_UNCHANGING = tuple(f"{folder}{os.sep}" for folder in _LIBRARIES)
+_MOST_AXES = 200  # JAX never frees the traces under an old one, which may take 2 MB
+_axis, _holds_users_traces = 0, False
+
+
+def forget_users_traces() -> None:
+    global _axis, _holds_users_traces
+    if _holds_users_traces:
+        _axis, _holds_users_traces = _axis + 1, False
+        if _axis % _MOST_AXES == 0:
+            jax.clear_caches()
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """The jaxpr, and the structure of its outputs."""
+    global _holds_users_traces
+    # A new function each time, since JAX would keep its trace of this one too.
+    tracer = jax.make_jaxpr(
+        lambda *x: function(*x), axis_env=[(("jaxsl", _axis), 1)], return_shape=True
+    )
+    try:
+        traced, outputs = tracer(*arguments)
+    except BaseException:
+        _holds_users_traces = True  # of whatever came before the fault
+        raise
+    if _has_users_parts(traced.jaxpr):
+        _holds_users_traces = True
+    return traced, jax.tree.structure(outputs)
+
+
+def up_to_date(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, using none of the traces that have been forgotten."""
+
+    def evaluated(*arguments: Any) -> Any:
+        traced, structure = trace(function, *arguments)
+        return structure.unflatten(jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)))
+
+    return evaluated
+
+
+def _has_users_parts(jaxpr: Any) -> bool:
+    return any(
+        not (inner.debug_info.func_filename or "").startswith(_UNCHANGING)
+        or _has_users_parts(inner)
+        for inner in set(subjaxprs(jaxpr))
+    )

@@ -1,0 +1,53 @@
+"""How long a default run of `sample` is likely to take."""
+
+import time
+
+from jaxsl._text import duration
+
+_TYPICAL_STEPS = 7000  # over all chains, warm-up included
+_ENOUGH_SECONDS = 1.0  # of simulating, to judge the pace by
+_WORTH_SAYING, _HOURS = 60.0, 3600.0
+_EMULATED = 5000
+
+
+def typical_effort(parameters: int, summaries: int) -> tuple[int, float]:
+    """M, and the simulations in all."""
+    per_step = 8 * round((24 + 2 * summaries + summaries**2 / 5) / 8)
+    return per_step, per_step * _TYPICAL_STEPS * (1 + parameters / 4)
+
+
+class Forecast:
+    """Judges the pace from the end of the first simulation, which also pays for starting up."""
+
+    def __init__(self, simulations: float | None = None) -> None:
+        self.simulations = simulations  # None once there is nothing more to say
+        self.pace = 0.0  # seconds a simulation, once one has been found slow enough to matter
+        self.restart()
+
+    def restart(self) -> None:
+        self.since: float | None = None
+        self.count = 0
+
+    def after(self, finished: int) -> str | None:
+        """What to tell the user, if anything, now that this many more have finished."""
+        if finished and self.since is None:
+            self.since = time.perf_counter()
+        elif finished and self.since is not None:
+            self.count += finished
+            return self.timed(time.perf_counter() - self.since, self.count)
+        return None
+
+    def timed(self, seconds: float, count: int) -> str | None:
+        if seconds < _ENOUGH_SECONDS:
+            return None
+        self.pace = pace = seconds / count
+        simulations, self.simulations = self.simulations or 0, None
+        if pace * simulations < _WORTH_SAYING:
+            return None
+        message = (
+            f"At {pace:.2g} s a simulation, a full run is likely to take about "
+            f"{duration(pace * simulations)} ({float(f'{simulations:.1g}'):,.0f} simulations)."
+        )
+        if pace * simulations > _HOURS:
+            message += f" jaxsl.emulate needs about {_EMULATED:,}, or {duration(pace * _EMULATED)}."
+        return message
