@@ -243,3 +243,13 @@ def test_whatever_needs_a_simulator_refuses_a_model_without_one(result):
     ):
         with pytest.raises(ValueError, match=r"no simulator.*jaxsl\.suggest"):
             call()
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_a_coarsely_rounded_summary_under_a_wide_prior(seed):
+    model = jaxsl.Model(
+        {"a": dist.Uniform(0, 10)},
+        lambda theta, key: jnp.round(theta["a"] + 0.2 * jax.random.normal(key)),
+    )
+    result, _ = emulated_warned(model, 4.0, simulations=1000, seed=seed)
+    assert_moments(result, 4, np.sqrt(1 / 12 + 0.2**2), bias=0.12)

@@ -150,6 +150,7 @@ def logistic(terms: Terms, outcome: np.ndarray, steps: int) -> np.ndarray:
     """Coefficients of the log odds, by iteratively reweighted least squares."""
     coefficients = np.zeros(len(terms.groups))
     coefficients[0] = np.log((outcome.sum() + 0.5) / ((~outcome).sum() + 0.5))
+    best, record = coefficients, -np.inf
     for _ in range(steps if 0 < outcome.sum() < len(outcome) else 0):
         logit = bounded_logit(terms.values @ coefficients)
         chance = expit(logit)
@@ -157,7 +158,12 @@ def logistic(terms: Terms, outcome: np.ndarray, steps: int) -> np.ndarray:
         weights = np.maximum(chance * (1 - chance), 0.1 * np.abs(outcome - chance))
         working = logit + (outcome - chance) / weights
         coefficients = least_squares(terms, working, weights, noise=1.0).coefficients
-    return coefficients
+        # A step can drop a term that matters, so the last fit need not be the best (by AIC).
+        logit = bounded_logit(terms.values @ coefficients)
+        merit = -np.logaddexp(0, np.where(outcome, -logit, logit)).sum()
+        if (merit := merit - np.count_nonzero(coefficients)) > record:
+            best, record = coefficients, merit
+    return best
 
 
 def bounded_logit(logit: np.ndarray) -> np.ndarray:

@@ -11,8 +11,9 @@ from jaxsl._emulation.normal import score_squares
 
 _COMMON = 0.1  # a value that this share of the rows takes has a probability, and no density
 _ROUNDING = 1e-6  # relative, as after a few float32 operations
+_MOST_ROUNDING = 0.1  # so that large counts and dates keep apart
 _REDUNDANT = 1e-4  # the sd that the other summaries leave of one, over its sd
-_MOST_ROWS = 4000
+_FEW_VALUES, _MOST_ROWS = 8, 4000
 
 
 class Roles(NamedTuple):
@@ -31,7 +32,7 @@ class Roles(NamedTuple):
 
 
 def matches(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    return np.abs(rows - observed) <= _ROUNDING * np.abs(observed)
+    return np.abs(rows - observed) <= np.minimum(_ROUNDING * np.abs(observed), _MOST_ROUNDING)
 
 
 def comparable(roles: Roles, rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -46,7 +47,11 @@ def jittered(rng: np.random.Generator, roles: Roles, rows: np.ndarray) -> np.nda
 
 
 def assign_roles(
-    rng: np.random.Generator, points: np.ndarray, rows: np.ndarray, observed: np.ndarray
+    rng: np.random.Generator,
+    points: np.ndarray,
+    rows: np.ndarray,
+    observed: np.ndarray,
+    searching: bool = False,
 ) -> Roles:
     finite = np.flatnonzero(np.isfinite(rows).all(1))[:_MOST_ROWS]
     points, rows = points[finite], rows[finite]
@@ -60,6 +65,9 @@ def assign_roles(
     equal = matches(rows, observed)
     binary = ((rows == values) | equal).all(0) & equal.any(0)
     is_event = ((equal.mean(0) > _COMMON) | binary) & (shares > _COMMON)
+    is_event &= [
+        not _is_long_lattice(*x, searching) for x in zip(rows.T, observed, steps, strict=True)
+    ]
     lumps = (shares > _COMMON) & (steps == 0) & ~is_event
     without_lumps = roles._replace(forbidden=np.where(lumps, values, np.nan))
     roles = without_lumps if comparable(without_lumps, rows, observed).sum() > 2 else roles
@@ -79,6 +87,17 @@ def assign_roles(
             continuous[informative],
         )
     return roles._replace(continuous=continuous, steps=steps[continuous], events=events)
+
+
+def _is_long_lattice(values: np.ndarray, observed: float, step: float, searching: bool) -> bool:
+    """Whether how far a count lies from the observed one says much more than that it differs.
+
+    A search needs that most, to rule out far regions. At a lattice's end, as with a count of zero,
+    values pile up, and the event does better.
+    """
+    inside = min(np.mean(values < observed), np.mean(values > observed)) >= _COMMON / 2
+    few = _FEW_VALUES // 2 if searching else _FEW_VALUES
+    return bool(step and inside and len(np.unique(values)) > few)
 
 
 def _ties(values: np.ndarray, observed: float) -> tuple[float, float, float]:

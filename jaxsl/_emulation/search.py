@@ -98,11 +98,15 @@ def _settled(before: list[Mode], level: Level) -> bool:
 
 
 def shared_roles(
-    rng: np.random.Generator, problem: Problem, table: Table, modes: list[Mode]
+    rng: np.random.Generator,
+    problem: Problem,
+    table: Table,
+    modes: list[Mode],
+    searching: bool = False,
 ) -> Roles:
     """Masses can be compared only if every mode models the same summaries in the same way."""
     every = table.take(np.sort(np.concatenate([mode.rows for mode in modes])))
-    return assign_roles(rng, *every, problem.observed)
+    return assign_roles(rng, *every, problem.observed, searching)
 
 
 def _design_power(roles: Roles, parameters: int) -> float:
@@ -116,7 +120,7 @@ def _design_power(roles: Roles, parameters: int) -> float:
 
 def _explore(rng: np.random.Generator, problem: Problem, table: Table, modes: list[Mode]) -> Level:
     """Fit each mode, and keep those that are not ruled out."""
-    roles = shared_roles(rng, problem, table, modes)
+    roles = shared_roles(rng, problem, table, modes, searching=True)
     power, found = _design_power(roles, table.positions.shape[1]), []
     for mode in modes:
         own = table.take(mode.rows)
