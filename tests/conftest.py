@@ -1,11 +1,8 @@
-import gc
 import os
 
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
-# JAX's caches grow large over the suite, and full collections would walk them again and again.
-gc.set_threshold(20_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -169,7 +169,12 @@ jaxsl.sample(TOY, [1.0, -2.0], draws=3000, checkpoint=path, progress=False)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 @pytest.mark.parametrize(
-    "seeds", [(1, 12), pytest.param(range(20), marks=pytest.mark.slow)], ids=["2", "20"]
+    "seeds",
+    [
+        pytest.param((1, 12), marks=[pytest.mark.slow, pytest.mark.ci]),
+        pytest.param(range(20), marks=pytest.mark.slow),
+    ],
+    ids=["2", "20"],
 )
 def test_sigkill_at_random_moments(seeds, tmp_path):
     unbroken, path = fit(TOY, DATA, draws=3000), tmp_path / "run"

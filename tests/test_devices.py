@@ -6,6 +6,8 @@ import subprocess
 import sys
 import threading
 
+import pytest
+
 import jaxsl
 from jaxsl._runner import devices
 from tests.helpers import ROOT, assert_same
@@ -32,11 +34,15 @@ out = f"{sys.argv[1]}.{rank}"
 """
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_several_devices(toy_result, tmp_path):
     subprocess.run([sys.executable, "-c", DEVICES + FIT, tmp_path / "fit"], check=True, cwd=ROOT)
     assert_same(toy_result, jaxsl.load(tmp_path / "fit"))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_two_hosts(toy_result, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -19,7 +19,11 @@ BLOCK = re.compile(r"^```(python|sh)(?: title=\"(\S+)\")?\n(.*?)^```", re.MULTIL
 ELSEWHERE = ("python -m venv", "python -m benchmarks", ".venv/bin/", "pip install", "ruff", "ty ")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(x, marks=pytest.mark.slow) for x in PAGES[1:])],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's blocks share a namespace. One with a title is also saved under that name."""
     monkeypatch.chdir(tmp_path)

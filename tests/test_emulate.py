@@ -184,6 +184,8 @@ def test_too_few_rows_for_many_summaries_warns():
     assert "Too few simulations" in text
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_calibration_by_emulation():
     found = jaxsl.calibrate(TOY, 6, method="emulate", simulations=400, draws=200, progress=False)
     assert found.lost == 0 and len(np.unique(found.ranks["x[0]"])) > 3

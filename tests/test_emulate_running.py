@@ -59,6 +59,8 @@ def test_the_budget_is_met_exactly_and_a_table_alone_runs_nothing(unbroken):
     assert_moments(again, 2.97, 0.995, 0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_draws_do_not_depend_on_how_the_work_is_split(unbroken):
     def batched(theta, rng, size):
         return rng.normal(theta["x"], size=size)

@@ -92,12 +92,16 @@ def test_an_error_keeps_its_traceback_and_names_theta(workers):
     assert "in simulate\n" in "".join(traceback.format_exception(caught.value))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_an_error_can_count_as_a_failed_simulation():
     result, text = fit_warned(fragile(on_error="fail"), [0.0, 0.0], ess=400)
     assert float(result.posterior["x"][..., 0].max()) <= 1
     assert "simulations failed" in text and "too large" in text
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_draws_survive_an_error(tmp_path):
     left = [10**9]
 

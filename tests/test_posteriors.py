@@ -75,6 +75,8 @@ SUPPORTS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_summaries_that_ignore_theta_give_the_prior():
     result = fit(TOY.replace(prior=SUPPORTS, simulate=lambda theta, z: z), [0.0, 0.0], ess=3000)
     for name, prior in SUPPORTS.items():
@@ -91,6 +93,8 @@ def test_improper_prior_is_searched_from_the_start():
         fit(model, [0.0, 0.0])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_ma2_matches_its_exact_posterior():
     series = np.loadtxt(data_file("ma2.csv"), delimiter=",", skiprows=1)[:, 1]
     exact = references.ma2_draws(series, 100_000)

@@ -36,6 +36,8 @@ def published(guided, adapt, draws):
     return result, studies.inside(G_AND_K, draws_of(result, "warmup_posterior"))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_guidance_brings_far_chains_to_the_posterior():
     result, inside = published(50, 1, 4)
     assert not inside[:, :200].any()

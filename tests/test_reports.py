@@ -50,7 +50,13 @@ def too_narrow(simulated, observed):
     return -jnp.sum((simulated.mean(0) - observed) ** 2) / (2 * 0.2)
 
 
-@pytest.mark.parametrize("replicates", [24, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "replicates",
+    [
+        pytest.param(24, marks=[pytest.mark.slow, pytest.mark.ci]),
+        pytest.param(200, marks=pytest.mark.slow),
+    ],
+)
 def test_calibration_passes_the_right_likelihood_and_flags_a_narrow_one(replicates):
     sound = jaxsl.calibrate(TOY, replicates, ess=400, seed=1, progress=False)
     for share in sound.coverage().values():
@@ -75,6 +81,8 @@ def test_screen_finds_both_modes():
     assert "x[0]" in str(found) and len(found.plot().axes) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_profile_names_slow_operations_but_not_ours():
     def simulate(theta, key):
         counts = jax.random.poisson(key, theta["rate"], (64,))

@@ -88,6 +88,8 @@ def events(theta, rng):
     return np.sort(rng.uniform(0, 10, rng.poisson(10 * theta["rate"])))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_data_of_varying_length():
     prior = {"rate": dist.Gamma(4, 1)}
     model = jaxsl.Model.from_numpy(prior, events, summarize=lambda x: np.sqrt(len(x)))
