@@ -1,7 +1,7 @@
 """Is `jaxsl.sample` right with default arguments?
 
 python -m benchmarks.hands_off [--seeds 10] [--first-seed 1000] [--no-baseline]
-    [--suite basic | hard | applied | fresh] [PROBLEM ...]
+    [--suite basic | hard | applied | fresh | large] [PROBLEM ...]
 """
 
 import argparse
@@ -14,7 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxsl
-from benchmarks import applied_problems, fresh_problems, hard_problems, problems, scoring
+from benchmarks import (
+    applied_problems,
+    fresh_problems,
+    hard_problems,
+    large_problems,
+    problems,
+    scoring,
+)
 from benchmarks.problems import Problem
 from jaxsl._inference.opening import opened
 from jaxsl._inference.options import make_plan
@@ -29,6 +36,7 @@ SUITES = {
     "hard": hard_problems.PROBLEMS,
     "applied": applied_problems.PROBLEMS,
     "fresh": fresh_problems.PROBLEMS,
+    "large": large_problems.PROBLEMS,
 }
 # These are true of some problems, and do not tell the user that a run has gone wrong.
 BESIDE_THE_POINT = re.compile("prior and the data conflict|simulations failed|Constant summaries")

@@ -13,7 +13,7 @@ from jaxsl.mcmc._step import StepInfo
 from jaxsl.stages._sticking import sticking_points
 from jaxsl.stages._warmup import Warmed
 
-_STEPS_TO_REPEAT = 12_000  # over all chains: about what warm-up and fresh draws would take
+_STEPS_TO_REPEAT = 375  # of each chain in warm-up: about what that and fresh draws would take
 
 
 class Draws(NamedTuple):
@@ -74,7 +74,8 @@ def _is_stuck(runner: Runner, warmed: Warmed, goal: Goal, trace: StepInfo, healt
         return False
     steps_to_go = trace.accepted.size * (health.sought(goal.ess) / max(health.ess, 1) - 1)
     steps_left = runner.budget.simulations_left / int(warmed.run.settings.simulations)
-    pays = min(steps_to_go, steps_left / 2) > _STEPS_TO_REPEAT
+    to_repeat = _STEPS_TO_REPEAT * max(32, 3 * runner.size)
+    pays = min(steps_to_go, steps_left / 2) > to_repeat
     return pays and len(sticking_points(trace.position)) > 0
 
 

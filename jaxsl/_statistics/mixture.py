@@ -93,7 +93,8 @@ def component_log_densities(mixture: Mixture, points: Any) -> Any:
     xp = points.__array_namespace__()
     scores, log_slope = warp(points, mixture.knots, SCORES)
     placed = xp.where(mixture.warped[:, None], scores[..., None, :], points[..., None, :])
-    whitened = xp.einsum("kij,...kj->...ki", mixture.inverse, placed - mixture.mean)
+    centred, optimize = placed - mixture.mean, True if xp is np else "auto"  # NumPy then uses BLAS
+    whitened = xp.einsum("kij,...kj->...ki", mixture.inverse, centred, optimize=optimize)
     distance = xp.sum(whitened**2, axis=-1)
     return (
         xp.log(xp.maximum(mixture.weight, 1e-300))
@@ -105,6 +106,8 @@ def component_log_densities(mixture: Mixture, points: Any) -> Any:
 
 def log_density(mixture: Mixture, points: Any) -> Any:
     xp = points.__array_namespace__()
+    if xp is np:  # which has no need of the padding
+        mixture = heaviest_components(mixture, np.count_nonzero(mixture.weight))
     terms = component_log_densities(mixture, points)
     top = xp.max(terms, axis=-1)
     return top + xp.log(xp.sum(xp.exp(terms - top[..., None]), axis=-1))

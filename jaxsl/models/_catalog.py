@@ -60,6 +60,11 @@ CATALOG = {
         models.ricker,
         {"log_r": 3.8, "log_sigma": float(np.log(0.3)), "log_phi": float(np.log(10))},
     ),
+    "blowfly": Entry(
+        "Counts of flies, which cycle because eggs take days to become adults",
+        models.blowfly,
+        {"P": 6.5, "N0": 400.0, "delta": 0.16, "tau": 14, "sigma_p": 0.3, "sigma_d": 0.3},
+    ),
     "toad": Entry(
         "Positions of toads, with a row for each day and NaN for gaps",
         models.toad,

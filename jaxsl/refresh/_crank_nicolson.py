@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special, stats
+from scipy import special
 
 from jaxsl.refresh._base import Refresh
 
@@ -51,6 +51,8 @@ class CrankNicolson(Refresh):
 
 
 def _standard_normal(leaves: list[Any]) -> bool:
+    from scipy import stats  # slow to import
+
     if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
         return False
     columns = [np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves]

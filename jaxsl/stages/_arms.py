@@ -23,7 +23,7 @@ from jaxsl._statistics.mixture import (
 )
 from jaxsl.stages._fitting import Halves
 from jaxsl.stages._peaks import Peak, surrogate_around
-from jaxsl.stages._surrogate import anneal
+from jaxsl.stages._surrogate import explore
 
 _MOST_ENDS, _MOST_STEPS, _MOST_SETBACKS = 8, 24, 3
 _ALONG = 0.5  # the correlation of two parameters that change together on a ridge
@@ -128,7 +128,7 @@ def _local_posterior(
     def held(points: np.ndarray) -> np.ndarray:
         return surrogate(points) - np.square(near.whiten(points)).sum(1) / 2
 
-    return anneal(rng, held, near, _PARTICLES, 3)[0]
+    return explore(rng, held, near, _PARTICLES, 3)[0]
 
 
 def _turned(heading: np.ndarray, points: np.ndarray) -> np.ndarray:

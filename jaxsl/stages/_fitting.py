@@ -23,9 +23,8 @@ from jaxsl._statistics.mixture import (
     warp,
 )
 from jaxsl.proposals._independent import COMPONENTS
-from jaxsl.stages._peaks import Peak
+from jaxsl.stages._peaks import Peak, particles
 
-_MOST_POINTS = 1500  # in a half: more would slow the fit, and hardly improve it
 _SAFE_DEGREES = 4  # tails heavy enough to cover what a fit has missed
 _HALO_SHARE = 0.2  # of proposals, few of which are accepted: the price of seeing the tails
 _GUARD, _GUARD_OF_MANY = 0.03, 0.1  # the share of the peaks and the wide component
@@ -57,7 +56,8 @@ class _Scored(NamedTuple):
 
 def halves(points: np.ndarray, information: float) -> Halves:
     """From points in an order such that the first half is independent of the second."""
-    points = points[:: -(-len(points) // (2 * _MOST_POINTS))]
+    # More would slow the fit, and hardly improve it.
+    points = points[:: -(-len(points) // (2 * particles(points.shape[1])))]
     return Halves(points[: len(points) // 2], points[len(points) // 2 :], information)
 
 

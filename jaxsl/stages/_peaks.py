@@ -19,7 +19,8 @@ from jaxsl._statistics.clouds import (
     shape_of,
     tempering,
 )
-from jaxsl.stages._surrogate import LogDensity, anneal, feature_count, fit_surrogate
+from jaxsl._statistics.laplace import LogDensity
+from jaxsl.stages._surrogate import FINE, explore, feature_count, fit_surrogate
 
 MOST_PEAKS = 12  # each takes one of the proposal's components, and the core and halo need the rest
 MATTERS = 7.0  # nats below the heaviest peak: a weight of a thousandth
@@ -28,7 +29,7 @@ _POOR_FIT = 0.003  # a tail probability of Q
 _NEGLIGIBLE = 20.0  # nats below the heaviest peak
 _MOST_CLIMBS = 20  # a cloud on a long ridge may never settle
 _MOST_CLIMBING = 3 * MOST_PEAKS
-PARTICLES = 1536  # in a cloud that shapes the proposal: enough to fit a mixture to
+_PARTICLES = 1536  # in a cloud that shapes the proposal: enough to fit a mixture to
 _CLIMBING_PARTICLES = 512  # a climb needs only a mean and a covariance
 _MOST_SHARPENINGS, _MOST_WEIGHINGS = 5, 8  # each costs simulations, and most peaks need one or two
 _STILL, _HALO_STILL = 0.25, 0.04  # of the slack at which two clouds count as one peak
@@ -48,6 +49,11 @@ class Peak(NamedTuple):
     halo: np.ndarray | None = None  # draws from the flattened posterior
     distance: float = 0.0  # its mean Q
     simulations: int = 0  # at each of the points that it was weighed at
+
+
+def particles(size: int) -> int:
+    """A covariance from n points leaves a variance of p²/2n in the log acceptance ratio."""
+    return max(_PARTICLES, 4 * size**2)
 
 
 def flattening(size: int) -> float:
@@ -81,17 +87,17 @@ def sharpened(rng: np.random.Generator, box: BlackBox, peak: Peak, shrinkage: fl
 
     Each round covers what the last one found, so the halo spreads along any ridge.
     """
-    power, halo, found = flattening(box.size), halo_of(peak), None
+    power, count, halo, found = flattening(box.size), particles(box.size), halo_of(peak), None
     for _ in range(_MOST_SHARPENINGS if peak.settled else 0):
         surrogate, start = surrogate_around(rng, box, Peak(halo), shrinkage, 4)
         if surrogate is None:
             break
         found, before = (surrogate, start), shape_of(halo)
         wider = Shape(start.mean, _HALO_MARGIN * start.factor)
-        halo, _ = anneal(rng, lambda x, full=surrogate: power * full(x), wider, PARTICLES, 3)
+        halo, _ = explore(rng, lambda x, full=surrogate: power * full(x), wider, count, 3)
         if alike(before, shape_of(halo), _HALO_STILL):
             break
-    return peak._replace(points=anneal(rng, *found, PARTICLES, 4)[0], halo=halo) if found else peak
+    return peak._replace(points=explore(rng, *found, count, FINE)[0], halo=halo) if found else peak
 
 
 def halo_of(peak: Peak) -> np.ndarray:
@@ -193,7 +199,7 @@ def surrogate_around(
     """A surrogate from new simulations around the cloud, and the region that they cover."""
     shape = shape_of(peak.points)
     needed = _ROWS_PER_FEATURE * feature_count(box.size) + _ROWS_PER_SUMMARY * len(box.observed)
-    count = effort * max(_LEAST_ROWS, needed)
+    count = effort * max(_LEAST_ROWS, needed, 2 * box.size**2)
     design = rng.choice(peak.points, count) + _JITTER * shape.noise(rng, count)
     # Stretching along the last move lets a cloud cover a long way in a few steps.
     design += rng.standard_normal((count, 1)) * peak.stride * _STRETCH
@@ -205,7 +211,7 @@ def _step(rng: np.random.Generator, box: BlackBox, peak: Peak, shrinkage: float)
     surrogate, start = surrogate_around(rng, box, peak, shrinkage, 1)
     if surrogate is None:
         return peak._replace(settled=True)
-    points, arrived = anneal(rng, surrogate, start, _CLIMBING_PARTICLES * (1 + box.size // 16), 2)
+    points, arrived = explore(rng, surrogate, start, _CLIMBING_PARTICLES * (1 + box.size // 16), 2)
     moved = shape_of(points)
     far = np.linalg.norm(start.whiten(moved.mean)) > _LONG_MOVE
     settled = arrived and alike(shape_of(peak.points), moved, _STILL)

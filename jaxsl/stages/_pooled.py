@@ -82,7 +82,7 @@ def pool(
         with falling_back_on(tuning=population.tuning, selection=population.selection):
             run, trace = run_stage(runner, run, length, "adapt")
         past = [*past[-2:], _Window(population.tuning.mixture, trace)]
-        population, gain, ess = _refitted(rng, population, past, number > 1, stretches)
+        population, gain, ess, information = _refitted(rng, population, past, number > 1, stretches)
         population = population._replace(positions=run.positions, run=run)
 
         # The first window's M is provisional: chains that start badly would ask for a huge one.
@@ -93,7 +93,7 @@ def pool(
         if not number or (unsettled and not last):
             with falling_back_on(positions=population.positions, tuning=population.tuning):
                 population = retuned(rng, runner, plan, population)
-        elif number == 1 and not last:
+        if not last and (not number or (number == 1 and not unsettled)):
             with falling_back_on(positions=population.positions, tuning=population.tuning):
                 population = eased(rng, runner, plan, population)
         if not number:
@@ -102,7 +102,7 @@ def pool(
             # Far less ESS than the acceptance rate promises means that chains stick in a tail.
             steps = sum(window.trace.accepted.size for window in past[-1 - (number > 1) :])
             smooth = ess / steps > _SMOOTH * acceptance / (2 - acceptance) or number >= 4
-            informed = ess > _LEAST_ESS + _ESS_PER_PARAMETER * runner.size
+            informed = information > _LEAST_ESS + _ESS_PER_PARAMETER * runner.size
             ready = gain < _SETTLED_GAIN and smooth and informed and population.run is not None
         if not last and (ready or number >= _FIRST_TO_FOLLOW):
             with falling_back_on(positions=population.positions, tuning=population.tuning):
@@ -158,24 +158,27 @@ def with_mixture(rng: Generator, runner: Runner, plan: Plan, population: Populat
 
 def _refitted(
     rng: Generator, population: Population, past: list[_Window], two: bool, stretches: list[Stretch]
-) -> tuple[Population, float, float]:
-    """Also gives how much better the refit is than the proposal in use, and the draws' ESS."""
+) -> tuple[Population, float, float, float]:
+    """Also gives its gain over the proposal in use, the draws' ESS, and the ESS behind the refit."""
     assert population.peaks is not None
     (mixture, trace), size = past[-1], population.positions.shape[1]
     acceptance = float(trace.accepted.mean())
     draws = np.hstack([window.trace.position for window in past[-1 - two :]])
     ess = min(bulk_ess(draws[..., index]) for index in range(size))
-    points, gain = draws.reshape(-1, size), 0.0
+    points, gain, information = draws.reshape(-1, size), 0.0, 0.0
     if len(np.unique(points[-_RECENT:], axis=0)) > 2 * size + 4:
         core = halves(points, max(ess, len(draws)))
         core, halo = _reweighted(rng, past, core)
+        information = core.information
         if acceptance > _GOOD_ACCEPTANCE:
             core = _steadied(rng, core, mixture)
         fitted, gain = fit_proposal(
             core, with_stretches(rng, halo, stretches), population.peaks, mixture
         )
-        # The score is of a fit to half of the points, so a near tie goes to the refit.
-        mixture = padded(fitted, COMPONENTS) if gain > -_SETTLED_GAIN else mixture
+        # The score is of a fit to half of the points, so a near tie goes to the refit, unless
+        # they are too few for a covariance.
+        needed = -_SETTLED_GAIN if ess > size**2 else _SETTLED_GAIN
+        mixture = padded(fitted, COMPONENTS) if gain > needed else mixture
     walk_share = np.interp(acceptance, list(_WALK_SHARES), list(_WALK_SHARES.values()))
 
     recent = points[:: -(-len(points) // _RECENT)]
@@ -192,7 +195,7 @@ def _refitted(
         history=History(history, unknown),
         burnin=int(min(burnin, _LONGEST_BURNIN)),
     )
-    return refitted, gain, ess
+    return refitted, gain, ess, information
 
 
 def _steadied(rng: Generator, core: Halves, mixture: Mixture) -> Halves:

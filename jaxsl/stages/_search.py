@@ -20,13 +20,13 @@ from jaxsl.stages._peaks import (
     DISTINCT,
     MATTERS,
     MOST_PEAKS,
-    PARTICLES,
     Peak,
     fits_poorly,
     halo_of,
     heaviest,
     mattering,
     merged,
+    particles,
     peaks_near,
     sharpened,
 )
@@ -37,7 +37,7 @@ from jaxsl.stages._survey import Survey, combined, pin_summaries, succeeded, sur
 _MOST_SEARCHES, _SURVEYS_FOR_BASINS = 4, 3
 _SPARE = 4  # times the search's cost, that must be left for a second look and the chains
 _CLEAR_GAIN = 3.0  # nats: more than the error of a peak's mass
-_WORTH = 1000  # independent draws, that the surrogate's particles are taken for
+_WORTH = 0.65  # the share of an independent draw that a surrogate's particle is taken for
 _FIRST_WALK_SHARE = 0.2  # until the chains show how often the mixture is accepted
 _ROUNDS_RESERVED = 80  # an island's cost, with its climb and its share of all that follows
 
@@ -117,7 +117,8 @@ def settle(
     points = _pooled(rng, peaks, [peak.points for peak in peaks])
     halos = _pooled(rng, peaks, [halo_of(peak) for peak in peaks])
     safety = anchors(peaks)
-    mixture, _ = fit_proposal(halves(points, _WORTH), halves(halos, _WORTH), safety)
+    worth = _WORTH * len(points)
+    mixture, _ = fit_proposal(halves(points, worth), halves(halos, worth), safety)
     return Population(
         np.resize(runner.inside(points), population.positions.shape),
         population.survey,
@@ -184,4 +185,5 @@ def _pooled(rng: Generator, peaks: list[Peak], clouds: list[np.ndarray]) -> np.n
     # The masses are rough, so they are flattened until the chains can do better.
     pairs = zip(peaks, clouds, strict=True)
     log_weights = [np.full(len(x), peak.log_mass / 2 - np.log(len(x))) for peak, x in pairs]
-    return np.concatenate(clouds)[resample(rng, np.concatenate(log_weights), PARTICLES)]
+    count = particles(clouds[0].shape[1])
+    return np.concatenate(clouds)[resample(rng, np.concatenate(log_weights), count)]

@@ -5,6 +5,7 @@ from numpy.random import Generator
 from scipy.special import chdtri
 
 from jaxsl._estimation.black_box import BlackBox
+from jaxsl._estimation.plug_in import plug_in
 from jaxsl._statistics.clouds import central, shape_of, spread
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._basins import likeliest_basins, nearest_basins
@@ -26,6 +27,7 @@ _BASINS_AT_ONCE = 6  # of each kind. More are tried while peaks turn up, or none
 _LEAST_SURVEY = 256  # simulations that worked
 _AROUND = 0.001  # the tail probability beyond which a point is outside a peak
 _CLEARLY_HIGHER = 2.0  # nats
+_TESTED, _FAR_BELOW = 12, 12.0  # points of a cell; nats under the heaviest peak
 _STRETCHES = 1.5, 4.0  # of prior draws about their median, to reach 10 sds or so
 
 
@@ -73,10 +75,13 @@ def _in_basins(
     likely = likeliest_basins(survey, box.observed, centres, log_weights)
     scale, floor = spread(survey.rows), survey.log_prior.min()
     for start in range(0, max(len(near), len(likely)), size):
-        starts = islands.in_basins(rng, box, near[start : start + size])
+        noisy, quiet = [], near[start : start + size]
+        for cell in likely[start : start + size]:
+            (noisy if _has_weight(rng, box, cell, peaks[0], shrinkage) else quiet).append(cell)
+        starts = islands.in_basins(rng, box, quiet)
         clouds = [island.survivors for island in islands.evolve(rng, box, starts, scale, floor)]
         # Distance would lead an island out of a noisy region, so those go straight to the climb.
-        if not (clouds := clouds + likely[start : start + size]):
+        if not (clouds := clouds + noisy):
             break
         before = mattering(peaks)
         peaks = _with_new(peaks, peaks_near(rng, box, clouds, shrinkage))
@@ -87,6 +92,17 @@ def _in_basins(
         if not (news or fits_poorly(peaks[0], len(box.observed))):
             break
     return peaks
+
+
+def _has_weight(
+    rng: Generator, box: BlackBox, cell: np.ndarray, best: Peak, shrinkage: float
+) -> bool:
+    """Whether the cell covers the data by its noise, and not just by the range of its θ."""
+    points = rng.permutation(cell)[:_TESTED]
+    rows = box.simulate(rng, points, 12 + 3 * len(box.observed), common=True)
+    estimate = plug_in(rows, box.observed, box.resolution, shrinkage)
+    height = np.max(estimate.log_likelihood + box.log_prior(points))
+    return not -np.inf < height + _log_volume(cell) < best.log_mass - _FAR_BELOW
 
 
 def _with_new(peaks: list[Peak], candidates: list[Peak]) -> list[Peak]:
@@ -111,4 +127,9 @@ def _spike_at(
 
 def _height(peak: Peak) -> float:
     """The log posterior density, up to a constant."""
-    return peak.log_mass - float(np.log(np.diag(shape_of(peak.points).factor)).sum())
+    return peak.log_mass - _log_volume(peak.points)
+
+
+def _log_volume(cloud: np.ndarray) -> float:
+    """The mass of a normal density of this shape, over its height."""
+    return float(np.log(np.sqrt(2 * np.pi) * np.diag(shape_of(cloud).factor)).sum())

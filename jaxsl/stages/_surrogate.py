@@ -19,8 +19,9 @@ from jaxsl._statistics.clouds import (
     tempering,
     with_intercept,
 )
+from jaxsl._statistics.laplace import LogDensity, laplace
 
-LogDensity = Callable[[np.ndarray], np.ndarray]
+_MANY = 16  # parameters, beyond which tempering is slow and a Laplace approximation is close
 _MOST_CROSSED = 6  # parameters, beyond which products of pairs are too many to fit
 _LINEAR_RANGE = 8  # sds, beyond which values are compressed to their logs
 _TRUSTED = 3  # sds from the design's centre; one more for a variance, which is then held level
@@ -29,6 +30,7 @@ _LEAST_PULL = 0.02  # the power of the start in the last moves
 # Powers of ten. No one step size suits every shape, so each particle draws its own.
 _RENEWALS, _REACHES = (-0.8, 0.3), (-1.2, 0.1)
 _DIFFERENCE_SCALE = 1.7  # 2.38 / √2, the usual one of differential evolution
+FINE = 4  # the polish of particles that a proposal is fitted to
 _MOST_SQUARE = 25  # of a standardised residual, so that one outlier cannot set a variance
 
 
@@ -77,6 +79,23 @@ def fit_surrogate(
         return np.where(np.isfinite(total), total, -np.inf)
 
     return log_posterior
+
+
+def explore(
+    rng: np.random.Generator, log_posterior: LogDensity, start: Shape, count: int, polish: int
+) -> tuple[np.ndarray, bool]:
+    """As `anneal`. With many parameters, it sets out from a Laplace approximation."""
+
+    def held(points: np.ndarray) -> np.ndarray:
+        return log_posterior(points) - _LEAST_PULL * np.square(start.whiten(points)).sum(1) / 2
+
+    size = len(start.mean)
+    if size <= _MANY or (found := laplace(held, start, _TRUSTED + np.sqrt(size))) is None:
+        return anneal(rng, log_posterior, start, count, polish)
+    shape, arrived = found
+    if arrived and polish >= FINE:
+        return anneal(rng, held, shape, count, 0)
+    return shape.mean + shape.noise(rng, count), arrived
 
 
 def anneal(
