@@ -1,4 +1,7 @@
-"""python -m benchmarks.speed [written] [numpy] [elfi] [scaling] [memory] [--quick] [--repeats 3]"""
+"""python -m benchmarks.speed [PART ...] [--quick] [--repeats 3] [--toads FILE]
+
+The parts are written, numpy, elfi, effort, toads, scaling and memory.
+"""
 
 import argparse
 import itertools
@@ -10,12 +13,12 @@ import jax
 import numpy as np
 
 from benchmarks import scoring
-from benchmarks.speed import against_elfi, against_numpy, as_written, scaling
+from benchmarks.speed import against_elfi, against_numpy, as_written, effort, scaling
 from benchmarks.speed.common import Row
 from jaxsl._results.fingerprint import describe_platform
 from jaxsl._runner import devices
 
-PARTS = ("written", "numpy", "elfi", "scaling", "memory")
+PARTS = ("written", "numpy", "elfi", "effort", "toads", "scaling", "memory")
 
 
 def chart(rows: list[Row], path: Path) -> None:
@@ -40,6 +43,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--cases", nargs="+", help="only these models")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--python312", help="the Python to install ELFI under")
+    parser.add_argument("--toads", type=Path, help="the real toads, with a row for each day")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
@@ -52,6 +56,8 @@ def main(arguments: list[str] | None = None) -> int:
         "elfi": lambda: against_elfi.rows(
             against_elfi.environment(options.out, options.python312), repeats, 6000
         ),
+        "effort": lambda: effort.simulation_rows(repeats),
+        "toads": lambda: effort.toad_rows(options.toads, repeats),
         "scaling": lambda: scaling.time_rows(repeats, 0.5),
         "memory": scaling.memory_rows,
         "quick": lambda: against_numpy.rows(["g-and-k"], 1, 0.1),

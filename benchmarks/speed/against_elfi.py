@@ -98,7 +98,7 @@ def rows(python: Path, repeats: int, steps: int) -> Iterator[Row]:
             50,
             [*TRUTH.values()],
             full,
-            {"": (full, 100, 5000), " shortcut": (short, 3000, 50_000)},
+            {"": (full, 150, 5000), " shortcut": (short, 3000, 50_000)},
         ),
         (
             "MA(2)",
@@ -106,7 +106,7 @@ def rows(python: Path, repeats: int, steps: int) -> Iterator[Row]:
             500,
             [0.6, 0.2],
             jaxsl.models.ma2(),
-            {"": (jaxsl.models.ma2(), 100, 5000)},
+            {"": (jaxsl.models.ma2(), 150, 5000)},
         ),
     ):
         exact = scoring.draws_of(quiet_sample(model, data=data))
@@ -141,7 +141,10 @@ def rows(python: Path, repeats: int, steps: int) -> Iterator[Row]:
 def _from_nothing(data: np.ndarray, peers: list[Peer], theirs: float) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         new_process(data, 0, folder)  # fills the cache
-        for case, flags, target in (("no cache", ["--no-cache"], "≥ 1"), ("warm cache", [], "≥ 2")):
+        for case, flags, target in (
+            ("no cache", ["--no-cache"], "≥ 4.5"),
+            ("warm cache", [], "≥ 7"),
+        ):
             found = [new_process(data, seed, folder, *flags) for seed in range(len(peers))]
             seconds = np.array([x for x, _ in found])
             note = f"{np.median(seconds):.1f} against {theirs:.1f} s"

@@ -195,7 +195,7 @@ def rows(names: list[str], repeats: int, seconds: float) -> Iterator[Row]:
             tuned = found["tuned NumPy"], "≥ 1" * case.headline, "", same["tuned NumPy"]
             yield Row("estimates/s over tuned NumPy", name, *tuned)
             if case.headline:
-                headline.append(found["NumPy"])
+                headline.append([found["NumPy"], found["tuned NumPy"]])
                 note = f"{each:.2g} µs a simulation on a core"
                 yield Row(
                     "step time over the limit",
@@ -204,5 +204,8 @@ def rows(names: list[str], repeats: int, seconds: float) -> Iterator[Row]:
                     "≤ 1.15" * int(each >= 5),
                     note,
                 )
-    mean = np.exp(np.log(headline).mean(0)).tolist()
-    yield Row("estimates/s over NumPy", f"geometric mean of {len(headline)}", mean, "≥ 5")
+    if headline:
+        plain, tuned = np.exp(np.log(headline).mean(0)).tolist()
+        case = f"geometric mean of {len(headline)}"
+        yield Row("estimates/s over NumPy", case, plain, "≥ 5")
+        yield Row("estimates/s over tuned NumPy", case, tuned, "≥ 3.5")

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxsl._model.inspection import TRACING, size_in_bytes
-from jaxsl._model.rewriting.lifting import Lifted, lifted
+from jaxsl._model.rewriting.lifting import Lifted, is_costly, lifted
 from jaxsl._model.simulator import RAW_KEY, Conditions, Simulator
 
 _MOST_BYTES = 2**14  # of one simulation's noise. More is quicker to draw than to fetch from memory
@@ -37,11 +37,30 @@ def with_noise_lifted(simulator: Simulator, conditions: Conditions) -> Simulator
     """The simulator itself, if it has nothing to gain."""
     if simulator.has_noise or not simulator.rewrites:
         return simulator
-    leaves, structure = jax.tree.flatten(conditions)
-    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-    if (halves := _halves(simulator, structure, shapes)) is None:
+    if (halves := _halves(simulator, *_form(conditions))) is None:
         return simulator
     return LiftedSimulator(**vars(replace(simulator, noise_shapes=halves.shapes)), halves=halves)
+
+
+def has_costly_noise(simulator: Simulator, conditions: Conditions) -> bool:
+    """Whether its noise is worth storing between steps."""
+    if isinstance(simulator, LiftedSimulator) or not simulator.has_noise:
+        return simulator.has_noise
+    return _is_costly(simulator, *_form(conditions))
+
+
+def _form(conditions: Conditions) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(conditions)
+    return structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+
+
+@functools.lru_cache(maxsize=8)
+def _is_costly(simulator: Simulator, structure: Any, shapes: tuple[Any, ...]) -> bool:
+    with TRACING, jax.enable_x64(True):
+        program = jax.make_jaxpr(lambda *x: simulator.noise(*x))(
+            RAW_KEY, structure.unflatten(shapes)
+        )
+    return any(map(is_costly, program.jaxpr.eqns))
 
 
 @functools.lru_cache(maxsize=8)

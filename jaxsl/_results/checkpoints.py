@@ -18,7 +18,7 @@ from jaxsl._estimation.selection import Selection
 from jaxsl._messages import exceptions
 from jaxsl._results.files import require_writable
 from jaxsl._results.records import RecordFile, Schema
-from jaxsl._runner.chains import Chains, shaped_like
+from jaxsl._runner.chains import Chains, stored_as
 from jaxsl._runner.runner import Journal, Runner
 from jaxsl._statistics.batch import Batch
 from jaxsl._statistics.mixture import Mixture
@@ -192,7 +192,7 @@ def restored(runner: Runner, plan: Plan, warmed: dict[str, Any], draws: list[Any
     )
     run = start_run(np.random.default_rng(0), runner, plan, population)
     run = run._replace(
-        chains=shaped_like(run.chains, last["chains"]),
+        chains=stored_as(run.chains, last["chains"]),
         step=sum(chunk["trace"].accepted.shape[1] for chunk in draws),
         started=warmed["started"] or bool(draws),
     )

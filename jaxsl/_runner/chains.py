@@ -60,8 +60,15 @@ def joined(traces: list[Any], axis: int = 1) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *traces)
 
 
-def shaped_like(template: Any, stored: Any) -> Any:
-    """A file keeps the leaves of a part's own state, but not the classes that held them."""
+def stored_as(template: Chains, stored: Chains) -> Chains:
+    """A file keeps the leaves of a part's own state, but not the classes that held them.
+
+    Chains that were stored with no acceptance level go on without one.
+    """
+    if jax.tree.leaves(template.states.adaptation) and not jax.tree.leaves(
+        stored.states.adaptation
+    ):
+        template = template._replace(states=template.states._replace(adaptation=()))
     return jax.tree.structure(template).unflatten(jax.tree.leaves(stored))
 
 
@@ -76,7 +83,7 @@ def advance(
         runner.budget.check(least, timed, least * runner.log.forecast.pace)
         request = digest(run.chains.keys, run.positions, run.step, per_call)
         result = runner.journal.recall(
-            request, lambda found, run=run: run._replace(chains=shaped_like(run.chains, found[0]))
+            request, lambda found, run=run: run._replace(chains=stored_as(run.chains, found[0]))
         )
         if result is None:
             affordable = (runner.budget.simulations_left / per_call - extra) / (1 + mcwm)
@@ -84,7 +91,7 @@ def advance(
             result = _run_chunk(runner, run, length, mcwm)
             runner.journal.remember(request, result)
         chains, trace, simulated = result
-        length, chains = trace.accepted.shape[1], shaped_like(run.chains, chains)
+        length, chains = trace.accepted.shape[1], stored_as(run.chains, chains)
         runner.log.spend(per_call * (length * (1 + mcwm) + extra), length)
         if simulated is not None:
             runner.log.keep(*simulated)

@@ -61,8 +61,6 @@ def cached_tiles(
     simulator: Simulator, group: int, tile: int, simulations: int | None, room: float
 ) -> int:
     """How many tiles' noise to store within `room` bytes. The rest is drawn again from keys."""
-    if not simulator.has_noise:
-        return 0
     wanted = simulations or max(128, 16 * len(simulator.used))
     slot = group * tile * max(size_in_bytes(simulator.noise_shapes), 1)
     return max(min(-(-wanted // tile), int(room / slot - 1) // 2), 0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +21,8 @@ from jaxsl.proposals import Outcome, Proposal
 from jaxsl.random._keys import quick_split, quick_uniform, split_mix
 from jaxsl.refresh._base import Redraw, select
 
+_TURN, _JITTER = 3 - 5**0.5, 0.002  # of the acceptance level, at each step
+
 
 class ChainState(NamedTuple):
     position: Any  # θ in unconstrained space
@@ -28,7 +31,7 @@ class ChainState(NamedTuple):
     log_likelihood: Any
     estimate: Any
     noise: Any
-    adaptation: Any  # the proposal's
+    adaptation: Any  # the proposal's; or, if all chains share that, the acceptance level
     likelihood_state: Any
 
 
@@ -85,8 +88,13 @@ class Transition:
         position, log_proposal_ratio = self._propose(move_key, state, restart, settings)
         noise = refresh._move(noise_key, state.noise, redraw)
         candidate, rows = self.evaluate(state, position, noise, redraw, settings)
-        probability = _acceptance_probability(state, candidate, log_proposal_ratio)
-        accepted = restart | (quick_uniform(accept_key, 1)[0] < probability)
+        log_odds = _log_odds(state, candidate, log_proposal_ratio)
+        probability, uniform = jnp.exp(jnp.minimum(log_odds, 0)), quick_uniform(accept_key, 1)[0]
+        if self.proposal._is_pooled and jax.tree.leaves(state.adaptation):
+            accepted, level = _by_level(state.adaptation, log_odds, restart, uniform)
+            state, candidate = (x._replace(adaptation=level) for x in (state, candidate))
+        else:
+            accepted = restart | (uniform < probability)
         new = select(accepted, candidate._replace(noise=None), state._replace(noise=None))
         new = new._replace(noise=refresh._keep(accepted, candidate.noise, state.noise, redraw))
 
@@ -188,8 +196,23 @@ class Transition:
         )
 
 
-def _acceptance_probability(state: ChainState, candidate: ChainState, log_ratio: Array) -> Array:
+def _log_odds(state: ChainState, candidate: ChainState, log_ratio: Array) -> Array:
     log_odds = candidate.log_likelihood - state.log_likelihood
     log_odds += candidate.log_prior - state.log_prior + log_ratio
     # It is NaN when both have no density, or the one gains all that the other loses.
-    return jnp.where(jnp.isnan(log_odds), 0, jnp.exp(jnp.minimum(log_odds, 0)))
+    return jnp.where(jnp.isnan(log_odds), -jnp.inf, log_odds)
+
+
+def _by_level(level: Array, log_odds: Array, restart: Any, uniform: Array) -> tuple[Array, Array]:
+    """Whether to accept, and the next level, by the non-reversible rule of Neal (2020).
+
+    The level is uniform on (-1, 1), and its size stands in for the usual uniform number. It turns
+    by the golden section, so a chain's stays are more even than by chance. For an independence
+    sampler that is worth a sixth more effective draws.
+    """
+    level = (level + _TURN + _JITTER * uniform + 1) % 2 - 1
+    log_size = jnp.log(jnp.abs(level))
+    accepted = log_size < log_odds
+    # The height under the posterior's density stays as it was, which keeps the chain exact.
+    level = jnp.where(accepted, jnp.sign(level) * jnp.exp(log_size - log_odds), level)
+    return restart | accepted, jnp.where(restart, 2 * uniform - 1, level)

@@ -103,7 +103,10 @@ def pool(
             steps = sum(window.trace.accepted.size for window in past[-1 - (number > 1) :])
             smooth = ess / steps > _SMOOTH * acceptance / (2 - acceptance) or number >= 4
             informed = information > _LEAST_ESS + _ESS_PER_PARAMETER * runner.size
-            ready = gain < _SETTLED_GAIN and smooth and informed and population.run is not None
+            # Where the next window would take half of what is left, a fair proposal must do.
+            dear = 4 * trace.accepted.size * (population.simulations or 0) > _unspent(runner)
+            settled = (gain < _SETTLED_GAIN and informed) or (dear and not unsettled)
+            ready = settled and smooth and population.run is not None
         if not last and (ready or number >= _FIRST_TO_FOLLOW):
             with falling_back_on(positions=population.positions, tuning=population.tuning):
                 found = _beyond_the_draws(rng, runner, plan, population, trace)
@@ -113,6 +116,10 @@ def pool(
         if not all_ and (ready or (population.gross_misfit and number >= 2)):
             break
     return population
+
+
+def _unspent(runner: Runner) -> float:
+    return runner.budget.max_simulations - runner.budget.simulations
 
 
 def _beyond_the_draws(

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from jaxsl._estimation.estimator import Estimator
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._model.inspection import size_in_bytes
-from jaxsl._model.lifted import with_noise_lifted
+from jaxsl._model.lifted import has_costly_noise, with_noise_lifted
 from jaxsl._model.simulator import Simulator
 from jaxsl._runner import devices, layout
 from jaxsl._runner.chains import Chains, Run, advance, joined, taken
@@ -45,7 +45,7 @@ def start_run(
     runner.budget.require_memory(needed, "The chains", "chains or simulations_per_step")
     states = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), blank)
     pooled = plan.proposal._is_pooled
-    adaptation = () if pooled else adaptations(plan.proposal, population)
+    adaptation = np.zeros(count) if pooled else adaptations(plan.proposal, population)
     states = states._replace(position=population.positions, adaptation=adaptation)
 
     blocks = population.blocks if plan.refresh is None else plan.refresh.blocks
@@ -129,7 +129,8 @@ def _estimator(
     if refresh.blocks > 1 and not refresh._stores_noise:
         simulator = with_noise_lifted(simulator, runner.problem.conditions)
     room = min(runner.budget.max_memory / 4, layout.CACHE_BYTES) / devices.workers()
-    cached = layout.cached_tiles(simulator, group, tile, capacity, room) * (refresh.blocks > 1)
+    stores = refresh.blocks > 1 and has_costly_noise(simulator, runner.problem.conditions)
+    cached = layout.cached_tiles(simulator, group, tile, capacity, room) if stores else 0
     rows = plan.likelihood.needs_rows or plan.proposal.needs_rows, plan.keep_simulations
     return Estimator(
         simulator, population.selection, refresh._cached(cached), tile, capacity, *rows

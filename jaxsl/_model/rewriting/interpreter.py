@@ -14,9 +14,9 @@ from jax.extend.core import Literal
 from jaxsl import ops
 from jaxsl._model.rewriting import fast
 from jaxsl._model.rewriting.jaxprs import (
-    all_equations,
     as_written,
     constants_of,
+    equations_within,
     is_key,
     name_of,
     read,
@@ -95,9 +95,7 @@ def _apply(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _has_slow_numbers(equation: Any) -> bool:
-    inner = [*equation.params.get("branches", ())]
-    inner += [x for name, x in equation.params.items() if name.endswith("jaxpr")]
-    return any(name_of(x) in ("sort", "pow") for part in inner for x in all_equations(part.jaxpr))
+    return any(name_of(x) in ("sort", "pow") for x in equations_within(equation))
 
 
 def _jit(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
@@ -225,7 +223,9 @@ def _narrowed(run: Rewriting, value: Any) -> Array:
     return jnp.asarray(run.narrow.get(id(value), (None, value))[1])
 
 
-def _broadcast(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
+def _broadcast(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    if is_key(equation.outvars[0]):
+        return None
     (found,), axes = as_written(equation, inputs), equation.params["broadcast_dimensions"]
     source = _narrowed(run, inputs[0])
     lengths = dict(zip(axes, source.shape, strict=True))

@@ -36,8 +36,12 @@ def as_written(equation: Any, arguments: Sequence[Any]) -> list[Any]:
 def all_equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from all_equations(inner)
+        yield from equations_within(equation)
+
+
+def equations_within(equation: Any) -> Iterator[Any]:
+    for inner in jaxprs_in_params(equation.params):
+        yield from all_equations(inner)
 
 
 def is_key(variable: Any) -> bool:

@@ -12,11 +12,10 @@ from operator import or_
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from jaxsl._model.rewriting.jaxprs import (
     Values,
-    all_equations,
     as_written,
     constants_of,
     name_of,
@@ -100,8 +99,11 @@ def _joined(equation: Any, given: list[Source]) -> Source:
     found = reduce(or_, given, Source.NOTHING)
     if found != Source.KEY:
         return found
-    inner = (x for part in jaxprs_in_params(equation.params) for x in all_equations(part))
-    return Source.NOISE if any(name_of(x) in _COSTLY for x in (equation, *inner)) else found
+    return Source.NOISE if is_costly(equation) else found
+
+
+def is_costly(equation: Any) -> bool:
+    return any(name_of(x) in _COSTLY for x in (equation, *equations_within(equation)))
 
 
 def _looked_up(known: dict[Any, Source], atoms: Sequence[Any]) -> list[Source]:
