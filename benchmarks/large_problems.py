@@ -1,5 +1,7 @@
 """Problems with many parameters or many summaries, whose posteriors are known."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -20,7 +22,7 @@ def sixty_rates() -> Problem:
     rng, prior = np.random.default_rng(5), dist.Normal(2, 1)
     observed = rng.poisson(20 * np.exp(rng.normal(2, 1, 60))) / 20
 
-    def simulate(theta, z):
+    def simulate(theta: dict[str, Any], z: Any) -> Any:
         return jnp.exp(theta["x"]) + jnp.exp(theta["x"] / 2) / np.sqrt(20) * z
 
     def exact() -> np.ndarray:

@@ -25,7 +25,8 @@ import numpy as np
 import jaxsl
 
 data = np.genfromtxt(sys.argv[1], delimiter=",", skip_header=1)[:, 1:]
-result = jaxsl.sample(jaxsl.models.toad(np.isnan(data)), data, seed=int(sys.argv[2]), progress=False)
+model = jaxsl.models.toad(np.isnan(data))
+result = jaxsl.sample(model, data, seed=int(sys.argv[2]), progress=False)
 jaxsl.save(result, sys.argv[3])
 """
 

@@ -166,7 +166,7 @@ def with_mixture(rng: Generator, runner: Runner, plan: Plan, population: Populat
 def _refitted(
     rng: Generator, population: Population, past: list[_Window], two: bool, stretches: list[Stretch]
 ) -> tuple[Population, float, float, float]:
-    """Also gives its gain over the proposal in use, the draws' ESS, and the ESS behind the refit."""
+    """Also gives its gain over the proposal in use, the draws' ESS, and the ESS behind it."""
     assert population.peaks is not None
     (mixture, trace), size = past[-1], population.positions.shape[1]
     acceptance = float(trace.accepted.mean())

@@ -18,6 +18,7 @@ from jaxsl._model.rewriting.jaxprs import (
     Values,
     as_written,
     constants_of,
+    equations_within,
     name_of,
     read,
     scan_inputs,
