@@ -15,9 +15,10 @@ from jaxsl import proposals, refresh
 from jaxsl._inference.options import make_plan
 from jaxsl._model.problem import bind
 from jaxsl._runner.budget import Budget
-from jaxsl._runner.chains import advance, joined, run_tile, tile_arguments
+from jaxsl._runner.chains import advance, joined, tile_arguments
 from jaxsl._runner.log import Log
 from jaxsl._runner.runner import Runner
+from jaxsl._runner.scans import run_tile
 from jaxsl._statistics import mixture as _mixture
 from jaxsl._statistics.diagnostics import bulk_ess, judge, longest_stuck, r_hat
 from jaxsl.models._catalog import CATALOG
@@ -136,7 +137,7 @@ def test_every_bundled_step_lowers_for_cuda_with_no_host_call(name):
 def test_blocks_are_even_whether_or_not_g_divides_m(sizes):
     simulations, blocks = sizes
     owners = np.asarray(
-        Redraw(simulations, blocks, 0, False, 8, None, None).block_of(np.arange(2000))
+        Redraw(simulations, blocks, 0, False, 8, None, None, None).block_of(np.arange(2000))
     )
     counts = np.bincount(owners[:simulations])
     assert len(counts) == blocks and np.ptp(counts) <= 1

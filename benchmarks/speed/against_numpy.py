@@ -90,7 +90,7 @@ def walk_options(case: Case, chains: int) -> dict[str, Any]:
         "model": model,
         "summaries": observed,
         "chains": chains,
-        "init": {name: values[:chains] for name, values in theta.items()},
+        "init": {name: np.resize(values, chains) for name, values in theta.items()},
         "warmup": 0,
         "simulations_per_step": case.simulations,
         "likelihood": jaxsl.likelihoods.Gaussian(shrunk),
@@ -113,12 +113,20 @@ def draws_lasting(options: dict[str, Any], seconds: float) -> int:
 def limit(options: dict[str, Any], seconds: float) -> float:
     """Simulations a second from the compiled simulator and summaries alone, on every core."""
     simulator, _ = inspect_model(options["model"])
-    group = layout.chains_per_tile(simulator, options["chains"])
-    tile = layout.fixed_tile(simulator, group, options["simulations_per_step"], 1)
+    room = layout.lanes(simulator)
+    group = layout.chains_per_tile(simulator, room, options["chains"])
+    tile = layout.fixed_tile(simulator, room, group, options["simulations_per_step"], 1)
+    workers = devices.workers()
+    if simulator.accelerated:
+        group, tile = layout.accelerator_tile(
+            room, options["chains"], options["simulations_per_step"]
+        )
+        workers = jax.local_device_count()
     conditions, theta = Conditions(None, None), {k: v[:group] for k, v in options["init"].items()}
 
     def one(theta: Any, raw_key: Any, always: Any) -> Any:
-        noise = once(lambda: simulator.noise(raw_key, conditions), always)
+        draw = partial(simulator.noise, raw_key, conditions)
+        noise = draw() if simulator.accelerated else once(draw, always)
         return simulator.summaries(simulator.cast(theta), noise, conditions)
 
     def many(theta: Any, raw_key: Any, count: Any) -> Any:
@@ -137,12 +145,10 @@ def limit(options: dict[str, Any], seconds: float) -> float:
 
     def rate(count: int) -> float:
         executable, started = program.result(), time.perf_counter()
-        devices.map_tiles(
-            lambda _: execute(executable, theta, raw_key, np.int64(count)), devices.workers()
-        )
-        return devices.workers() * count * group * tile / (time.perf_counter() - started)
+        devices.map_tiles(lambda _: execute(executable, theta, raw_key, np.int64(count)), workers)
+        return workers * count * group * tile / (time.perf_counter() - started)
 
-    return rate(max(int(rate(20) * seconds / (devices.workers() * group * tile)), 1))
+    return rate(max(int(rate(20) * seconds / (workers * group * tile)), 1))
 
 
 def agree(result: Any, steps: int, positions: np.ndarray, values: np.ndarray, box: Any) -> bool:

@@ -24,7 +24,6 @@ from jaxsl._results.groups import DRAWS, common_attrs, data_group, inputs_digest
 from jaxsl._results.netcdf import as_result, groups_of
 from jaxsl._results.starts import posterior_values
 from jaxsl._runner.budget import make_budget
-from jaxsl._runner.layout import lanes
 from jaxsl._runner.positions import locate_inside, prior_positions
 from jaxsl._runner.runner import Runner
 from jaxsl.random._keys import generator, random_keys
@@ -156,7 +155,7 @@ def _simulated(rng: Generator, runner: Runner, theta: Any, tile: int | None = No
             data = simulator.data_on_host(theta, keys, inputs)
         else:
             fitting = max(2**22 // size_in_bytes(simulator.data_shapes), 1)
-            tile, rows = tile or min(lanes(simulator), fitting, 128), (theta, keys)
+            tile, rows = tile or min(runner.room, fitting, 128), (theta, keys)
             data = runner.compiler.map_rows(
                 _data, simulator, rows, inputs, tile, tile > 1, runner.after_tile
             )

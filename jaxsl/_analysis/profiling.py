@@ -133,7 +133,7 @@ def _time_on_host(rng: Generator, runner: Runner, theta: Any) -> dict[str, float
 def _time_compiled(rng: Generator, runner: Runner, theta: Any) -> dict[str, float]:
     """Each part in the sampler's own layout: a few values of θ, and many simulations at each."""
     simulator, conditions = runner.simulator, runner.problem.conditions
-    tile = max(layout.lanes(simulator) // 4, 1)
+    tile = max(layout.lot_tile(simulator, runner.room, 2048) // 4, 1)
     keys = random_keys(rng, 4 * tile).reshape(4, tile, 2)
 
     def over_tile(function: Callable[..., Any]) -> Callable[..., Any]:

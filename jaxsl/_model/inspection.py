@@ -18,6 +18,7 @@ from jaxsl._model.model import Model
 from jaxsl._model.prior import Prior, describe_prior
 from jaxsl._model.program import Program, program_of
 from jaxsl._model.simulator import RAW_KEY, Conditions, Simulator, narrowed
+from jaxsl._xla import accelerator
 
 # NumPyro keeps its handlers on one global stack, so only one thread may trace at a time.
 TRACING = threading.RLock()
@@ -156,7 +157,8 @@ def _traced_simulator(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
     program = repeatable_program("The model", trace, position, RAW_KEY, inputs)
     if model.rewrite and not drawn:  # as written, the tiles are those that old checkpoints have
         found["width"] += program.largest_draw
-    return dataclasses.replace(simulator, program=program, rewrites=model.rewrite, **found)
+    found |= {"rewrites": model.rewrite, "accelerated": accelerator.in_use()}
+    return dataclasses.replace(simulator, program=program, **found)
 
 
 def repeatable_program(culprit: str, function: Callable[..., Any], *shapes: Any) -> Program:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxsl._model.rewriting.jaxprs import is_key
+from jaxsl._model.rewriting.jaxprs import all_equations, is_key
 from jaxsl._model.tracing import forget_users_traces, trace
 
 
@@ -20,6 +20,7 @@ class Program(NamedTuple):
     digest: str  # of the operations and constants, but not of names, files or comments
     opaque: tuple[Any, ...]  # what has no value to compare, such as a callback to Python
     largest_draw: int = 0  # the most bytes that it makes from a key at once
+    all_bytes: int = 0  # of every value that it makes, as if none were ever freed
 
 
 _known: WeakKeyDictionary[Any, Program] = WeakKeyDictionary()  # most inner jaxprs are JAX's own
@@ -30,9 +31,13 @@ def program_of(function: Callable[..., Any], *shapes: Any) -> Program:
     with jax.enable_x64(True):
         traced, structure = trace(function, *shapes)
     opaque: list[Any] = []
-    return Program(
-        _digest(_text(traced, opaque), structure), tuple(opaque), _largest_draw(traced.jaxpr)
-    )
+    digest = _digest(_text(traced, opaque), structure)
+    return Program(digest, tuple(opaque), _largest_draw(traced.jaxpr), _all_bytes(traced.jaxpr))
+
+
+def _all_bytes(jaxpr: Any) -> int:
+    made = (x.aval for equation in all_equations(jaxpr) for x in equation.outvars)
+    return sum(x.size * x.dtype.itemsize for x in made if hasattr(x, "dtype"))
 
 
 def _largest_draw(jaxpr: Any) -> int:

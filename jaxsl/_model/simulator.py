@@ -1,7 +1,7 @@
 """A model's functions with their shapes and precision settled, ready to be traced."""
 
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Generator, Hashable, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -17,6 +17,7 @@ from jaxsl._model.prior import Prior
 from jaxsl._model.program import Program
 from jaxsl._model.rewriting.interpreter import rewritten
 from jaxsl._model.tracing import up_to_date
+from jaxsl._xla import accelerator
 from jaxsl.random._keys import as_key
 
 RAW_KEY = jax.ShapeDtypeStruct((2,), np.uint32)  # the data of a Threefry key
@@ -61,6 +62,7 @@ class Simulator:
     program: Program | None = None  # None if JAX cannot trace the simulator
     parts: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and shape of each summary
     rewrites: bool = False  # whether `noise` and `summaries` swap slow operations for fast ones
+    accelerated: bool = False  # whether its programs are laid out for an accelerator
     data_shapes: Any = field(default=None, compare=False)
     noise_shapes: Any = field(default=RAW_KEY, compare=False)
     width: int = field(default=0, compare=False)  # bytes of noise and data in one simulation
@@ -106,8 +108,10 @@ class Simulator:
     def host_errors(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
-    def precision(self) -> AbstractContextManager[Any]:
-        return jax.enable_x64(self.dtype == np.float64)
+    @contextmanager
+    def precision(self) -> Generator[None]:
+        with jax.enable_x64(self.dtype == np.float64), accelerator.full_products():
+            yield
 
     def cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.astype(narrowed(leaf.dtype, self.dtype)), tree)

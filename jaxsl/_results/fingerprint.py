@@ -104,7 +104,9 @@ def compare_probes(runner: Runner, start: Start, stored: dict[str, Any], path: A
 
 def simulator_differs(runner: Runner, written_on: str | None, path: Any, advice: str = "") -> None:
     """Refuse if it should have been exact. A chaotic simulator magnifies any change in rounding."""
-    if written_on == describe_platform() and runner.simulator.probed.repeatable:
+    # An accelerator may tune its kernels, and order its sums, differently in each process.
+    repeatable = runner.simulator.probed.repeatable and not runner.simulator.accelerated
+    if written_on == describe_platform() and repeatable:
         raise refusal(path, SIMULATOR, advice)
     message = (
         f"The simulator's output differs from when {path} was written, but that may be from "

@@ -1,24 +1,25 @@
 """Runs many chains, a chunk of steps at a time."""
 
-import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxsl._runner import devices
-from jaxsl._runner.compiler import execute
+from jaxsl._runner.compiler import execute, memory_of
 from jaxsl._runner.runner import Runner, digest
+from jaxsl._runner.scans import SCAN_LENGTH, Schedule, in_scans, padded, run_tile, unpacked
+from jaxsl._runner.together import run_tiles, stacked
 from jaxsl.mcmc._step import ChainState, Settings, StepInfo, Transition
-from jaxsl.random._keys import as_key, keys_at
+from jaxsl.random._keys import keys_at
 
 _SECONDS_PER_TILE = 0.4  # short enough for Ctrl-C, long enough to repay filling the noise cache
 _LONGEST_CHUNK_SECONDS = 10.0
 _MOST_VALUES = 2**19  # in one tile's trace of a chunk, so that it stays in a core's cache
+_MOST_VALUES_ON_DEVICE = 2**23
 
 
 class Chains(NamedTuple):
@@ -42,14 +43,9 @@ class Run(NamedTuple):
     def positions(self) -> np.ndarray:
         return self.chains.states.position
 
-
-class Schedule(NamedTuple):
-    """A chunk's calls of the step, padded to one length so that one program serves every chunk."""
-
-    keys: Any  # [calls, chains, 2]
-    number: Any
-    restart: Any
-    wanted: Any  # 0 for padding
+    @property
+    def accelerated(self) -> bool:
+        return self.transition.estimator.simulator.accelerated
 
 
 def taken(tree: Any, indices: Any) -> Any:
@@ -69,7 +65,17 @@ def stored_as(template: Chains, stored: Chains) -> Chains:
         stored.states.adaptation
     ):
         template = template._replace(states=template.states._replace(adaptation=()))
-    return jax.tree.structure(template).unflatten(jax.tree.leaves(stored))
+    chains = jax.tree.structure(template).unflatten(jax.tree.leaves(stored))
+    noise = jax.tree.map(_retiled, chains.states.noise, template.states.noise)
+    return chains._replace(states=chains.states._replace(noise=noise))
+
+
+def _retiled(noise: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Stored noise [chains, tiles, tile, ...], from a layout that had other tiles."""
+    if noise.shape == like.shape:
+        return noise
+    flat = noise.reshape(len(noise), -1, *noise.shape[3:])
+    return flat[:, np.arange(like.shape[1] * like.shape[2]) % flat.shape[1]].reshape(like.shape)
 
 
 def advance(
@@ -99,39 +105,6 @@ def advance(
         yield run, trace
 
 
-def run_tile(
-    transition: Transition, states: ChainState, schedule: Schedule, settings: Settings
-) -> tuple[ChainState, Array, StepInfo]:
-    """A scan for one tile of chains. Also gives their packed trace, and an empty one."""
-    estimator, refresh = transition.estimator, transition.estimator.refresh
-    axes = ChainState._make([0] * len(states))._replace(noise=refresh._axes)
-    batched = jax.vmap(transition.step, (0, axes, None, None, None), (axes, 0))
-    step = jax.jit(batched, inline=True)  # traced once, for its shapes and for the loop
-
-    def take(call: Schedule, states: ChainState) -> tuple[ChainState, StepInfo]:
-        return step(as_key(call.keys), states, call.number, call.restart, settings)
-
-    def packed(call: Schedule, states: ChainState) -> tuple[ChainState, Array]:
-        states, info = take(call, states)
-        # One array is far cheaper to compile and to fill than a dozen.
-        fields = [x.reshape(len(x), -1).astype(float) for x in jax.tree.leaves(info)]
-        return states, jnp.hstack(fields)
-
-    def body(states: ChainState, call: Schedule) -> tuple[ChainState, Array]:
-        # A loop of one trip or none skips the padding in place, where `cond` would copy the noise.
-        start = states, jnp.zeros((len(states.position), width))
-        return lax.fori_loop(0, call.wanted, lambda _, last: packed(call, last[0]), start)
-
-    shapes = estimator.simulator.noise_shapes
-    opened = jax.vmap(lambda held: refresh._open(held, shapes, estimator.tile), 0, refresh._axes)
-    states = states._replace(noise=opened(states.noise))
-    info = jax.eval_shape(take, taken(schedule, 0), states)[1]
-    width = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(info))
-    states, trace = lax.scan(body, states, schedule)
-    empty = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), info)
-    return states._replace(noise=refresh._close(states.noise)), trace, empty
-
-
 def tile_arguments(run: Run, tile: int = 0, length: int = 1, mcwm: bool = False) -> Any:
     numbers = np.arange(run.step, run.step + length)
     if mcwm:
@@ -139,38 +112,57 @@ def tile_arguments(run: Run, tile: int = 0, length: int = 1, mcwm: bool = False)
     else:
         numbers = numbers if run.started else np.append(run.step, numbers)
         restart = np.arange(len(numbers)) < len(numbers) - length
-    keys, states = taken(run.chains, slice(tile * run.group, (tile + 1) * run.group))
+    own = np.minimum(np.arange(tile * run.group, (tile + 1) * run.group), len(run.positions) - 1)
+    keys, states = taken(run.chains, own)
     columns = keys_at(keys, (2 * numbers + restart)[:, None]), numbers, restart, 1 + 0 * numbers
-    padding = _most_calls(run) - len(numbers)
-    padded = (np.concatenate([x, np.zeros((padding, *x.shape[1:]), x.dtype)]) for x in columns)
-    return states, Schedule(*padded), run.settings
+    calls = _most_calls(run)
+    if run.accelerated:
+        calls = SCAN_LENGTH * -(-len(numbers) // SCAN_LENGTH)
+    return states, padded(Schedule(*columns), calls), run.settings
 
 
-def _unpacked(packed: np.ndarray, empty: StepInfo) -> StepInfo:
-    """From [calls, chains, width] to a trace of [chains, calls, ...]."""
-    fields, structure = jax.tree.flatten(empty)
-    edges = np.cumsum([math.prod(field.shape[1:]) for field in fields])[:-1]
-    parts = zip(np.split(packed.swapaxes(0, 1), edges, axis=2), fields, strict=True)
-    return structure.unflatten(
-        x.reshape(x.shape[:2] + f.shape[1:]).astype(f.dtype) for x, f in parts
-    )
+def _program(runner: Runner, run: Run, tiles: int) -> Callable[..., Any]:
+    """From a tile's number and its arguments to what `run_tile` gives."""
+    example, function, width = tile_arguments(run), run_tile, 1
+    if run.accelerated and runner.together and tiles == 1:
+        each = run.group * run.transition.estimator.tile
+        if (width := min(runner.together.most, runner.room // each)) > 1:
+            example, function = stacked([example], width), run_tiles
+    ready = runner.compiler.for_tiles(function, run.transition, example, tiles)
+    needed = max(map(memory_of, ready.values()), default=0) * min(tiles, devices.workers())
+    runner.budget.require_memory(needed, "The chains", "chains or simulations_per_step")
+
+    def launch(tile: int, states: ChainState, schedule: Schedule, settings: Settings) -> Any:
+        device = devices.device_of(tile)
+        if not run.accelerated:
+            return execute(ready[device], states, schedule, settings)
+        with jax.enable_x64(True):
+            return in_scans(ready[device], states, schedule, jax.device_put(settings, device))
+
+    def launch_together(tile: int, *arguments: Any) -> Any:
+        assert runner.together is not None
+        return runner.together.run(
+            ready[devices.device_of(tile)], width, arguments, partial(launch, tile)
+        )
+
+    return launch_together if width > 1 else launch
 
 
 def _run_chunk(runner: Runner, run: Run, length: int, mcwm: bool) -> tuple[Chains, StepInfo, Any]:
-    tiles, first = len(run.positions) // run.group, tile_arguments(run, 0, length, mcwm)
-    restart = first[1].restart[first[1].wanted > 0]
-    ready = runner.compiler.for_tiles(run_tile, run.transition, first, tiles)
+    tiles, first = -(-len(run.positions) // run.group), tile_arguments(run, 0, length, mcwm)
+    restart, launch = first[1].restart[first[1].wanted > 0], _program(runner, run, tiles)
 
     def work(tile: int) -> tuple[ChainState, StepInfo]:
         if jax.process_count() == 1:  # hosts must stop together, between chunks
             runner.budget.check(timed=False)
         arguments = tile_arguments(run, tile, length, mcwm) if tile else first
         with runner.simulator.host_errors():
-            states, packed, empty = execute(ready[devices.device_of(tile)], *arguments)
-        return states, _unpacked(packed[: len(restart)], empty)
+            states, packed, empty = launch(tile, *arguments)
+        return states, unpacked(packed[: len(restart)], empty)
 
     started = time.perf_counter()
-    states, trace = joined(devices.map_tiles(work, tiles), axis=0)
+    found = list(map(work, range(tiles))) if runner.together else devices.map_tiles(work, tiles)
+    states, trace = taken(joined(found, axis=0), slice(len(run.positions)))
     simulations = trace.accepted.size * int(run.settings.simulations)
     runner.log.forecast.latest_pace = (time.perf_counter() - started) / simulations
     simulated = None
@@ -186,6 +178,9 @@ def _most_calls(run: Run) -> int:
     estimator = run.transition.estimator
     rows = 2 + estimator.returns_rows * (estimator.capacity or 0)
     values = rows * len(estimator.simulator.used) + 5 * estimator.simulator.prior.size + 24
+    if run.accelerated:
+        scans = _MOST_VALUES_ON_DEVICE // (run.group * values * SCAN_LENGTH)
+        return SCAN_LENGTH * int(np.clip(scans, 1, 128)) + 1
     return int(np.clip(_MOST_VALUES // (run.group * values), 4, 512))
 
 
@@ -197,4 +192,6 @@ def _chunk_length(runner: Runner, run: Run, mcwm: bool) -> int:
         seconds = min(rounds * _SECONDS_PER_TILE, _LONGEST_CHUNK_SECONDS)
         per_step = pace * count * int(run.settings.simulations) * (1 + mcwm)
         length = max(min(seconds, runner.budget.seconds_left) / per_step, 1)
+    if run.accelerated:  # whole scans, of which a start takes one call
+        length = SCAN_LENGTH * max(length // SCAN_LENGTH, 1) - (not (run.started or mcwm))
     return int(devices.agreed(min(length, (_most_calls(run) - 1) // (1 + mcwm))))

@@ -129,6 +129,13 @@ def execute(executable: Any, *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, executable(*arguments))
 
 
+def memory_of(executable: Any) -> int:
+    """The bytes that it needs to run, intermediate values included."""
+    if (found := executable.memory_analysis()) is None:
+        return 0
+    return found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
+
+
 def _shape(leaf: Any) -> tuple[Any, Any]:
     return np.shape(leaf), np.result_type(leaf)
 

@@ -54,6 +54,11 @@ def device_of(tile: int) -> Any:
     return devices[tile // jax.process_count() % len(devices)]
 
 
+def memory_limit() -> float:
+    """Of one device. A CPU has none of its own."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+
+
 def own_tiles(count: int) -> range:
     return range(jax.process_index(), count, jax.process_count())
 

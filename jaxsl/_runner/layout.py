@@ -1,7 +1,8 @@
 """How chains and simulations are cut into tiles.
 
-Tiles depend on the model and the platform, never on the number of cores or devices, so the draws
-are the same however the tiles are shared out.
+On a CPU, tiles fit a core's cache. They depend on the model, never on the number of cores or
+devices, so the draws are the same however the tiles are shared out. On an accelerator, each device
+takes one tile as large as memory allows. `room` is how many simulations fit in a tile's memory.
 """
 
 import math
@@ -12,24 +13,47 @@ from jaxsl._model.inspection import size_in_bytes
 from jaxsl._model.simulator import Simulator
 
 CACHE_BYTES = 2**30  # of stored noise, over all tiles in flight
+_MOST_LANES = 2**22  # on an accelerator, which is full long before
+_LOT_TILES = (2**8, 2**11, 2**14, 2**17)  # few, as each is compiled
 
 
 def lanes(simulator: Simulator) -> int:
-    """Simulations to run side by side: on a CPU, about what fits in a core's cache."""
-    on_cpu = jax.default_backend() == "cpu"
-    room, most = (2**18, 1024) if on_cpu else (2**28, 2**17)
-    fitting = 2 ** int(math.log2(max(room // max(simulator.width, 1), 1)))
+    """Simulations to run side by side, if memory is no object."""
+    if simulator.accelerated:
+        return _MOST_LANES
+    fitting = 2 ** int(math.log2(max(2**18 // max(simulator.width, 1), 1)))
     # Below a vector's width nothing vectorises, which costs more than leaving the cache.
-    return min(max(fitting, min(32, max(2**26 // max(simulator.width, 1), 1))), most)
+    return min(max(fitting, min(32, max(2**26 // max(simulator.width, 1), 1))), 1024)
 
 
-def chains_per_tile(simulator: Simulator, chains: int) -> int:
+def lot_tile(simulator: Simulator, room: int, count: int) -> int:
+    """For `count` simulations outside the chains. On an accelerator, half is at most padding."""
+    if not simulator.accelerated:
+        return room
+    return min(max([_LOT_TILES[0], *(tile for tile in _LOT_TILES if tile <= 2 * count)]), room)
+
+
+def chains_per_tile(simulator: Simulator, room: int, chains: int) -> int:
+    """On a CPU. Where this does not divide the chains, the last tile is padded."""
     if simulator.on_host:  # one call per step keeps every worker busy
         return chains
-    most = max(lanes(simulator) // max(8, auto_tile(simulator)), 1)
-    if jax.default_backend() == "cpu":
-        most = min(most, max(chains // 2, 1), max(4, chains // 4), 32)
-    return max(size for size in range(1, min(most, chains) + 1) if chains % size == 0)
+    most = max(room // max(8, auto_tile(simulator)), 1)
+    most = min(most, max(chains // 2, 1), max(4, chains // 4), 32)
+    divisor = max(size for size in range(1, min(most, chains) + 1) if chains % size == 0)
+    return divisor if 2 * divisor > most else _evenly(chains, most)
+
+
+def accelerator_tile(room: int, chains: int, simulations: int) -> tuple[int, int]:
+    """The chains in a tile, and the simulations of each that run at once."""
+    devices = jax.device_count()
+    rounds = -(-chains // (devices * room))
+    group = -(-chains // (devices * rounds))
+    return group, _evenly(simulations, room // group)
+
+
+def _evenly(count: int, most: int) -> int:
+    """The size of the fewest equal parts, none above `most`, that cover `count`."""
+    return -(-count // -(-count // most))
 
 
 def auto_tile(simulator: Simulator) -> int:
@@ -41,7 +65,7 @@ def auto_tile(simulator: Simulator) -> int:
     return min(wanted, lanes(simulator))
 
 
-def fixed_tile(simulator: Simulator, group: int, simulations: int, blocks: int) -> int:
+def fixed_tile(simulator: Simulator, room: int, group: int, simulations: int, blocks: int) -> int:
     """The tile that wastes least on padding, on loop overhead and on redrawing noise."""
     if simulator.on_host:
         return simulations
@@ -53,14 +77,14 @@ def fixed_tile(simulator: Simulator, group: int, simulations: int, blocks: int) 
         touched = min(tiles, block / tile + (block % tile > 0))
         return tiles * (overhead + 16 * -(-group * tile // 16)) + touched * group * tile
 
-    most = min(simulations, max(lanes(simulator) // group, auto_tile(simulator)))
+    most = min(simulations, max(room // group, min(auto_tile(simulator), room)))
     return min(range(1, most + 1), key=cost)
 
 
 def cached_tiles(
-    simulator: Simulator, group: int, tile: int, simulations: int | None, room: float
+    simulator: Simulator, group: int, tile: int, simulations: int | None, memory: float
 ) -> int:
-    """How many tiles' noise to store within `room` bytes. The rest is drawn again from keys."""
+    """How many tiles' noise to store within `memory` bytes. The rest is drawn again from keys."""
     wanted = simulations or max(128, 16 * len(simulator.used))
     slot = group * tile * max(size_in_bytes(simulator.noise_shapes), 1)
-    return max(min(-(-wanted // tile), int(room / slot - 1) // 2), 0)
+    return max(min(-(-wanted // tile), int(memory / slot - 1) // 2), 0)

@@ -1,10 +1,11 @@
 """Running a problem's prior and simulator on arrays of positions, within a budget."""
 
 import hashlib
+import math
 from collections.abc import Callable, Generator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,15 +20,18 @@ from jaxsl._model.host import HostSimulator
 from jaxsl._model.prior import Prior
 from jaxsl._model.problem import Problem
 from jaxsl._model.simulator import Conditions, Simulator
+from jaxsl._runner import devices, layout
 from jaxsl._runner.budget import Budget
-from jaxsl._runner.compiler import Compiler, over_rows, seldom_run
-from jaxsl._runner.layout import lanes
+from jaxsl._runner.compiler import Compiler, memory_of, over_rows, seldom_run
 from jaxsl._runner.log import Log
+from jaxsl._runner.together import Together
 from jaxsl.likelihoods import Likelihood
 from jaxsl.random._keys import consecutive, random_keys
 
 _PRIOR_TILE = 512  # positions at a time; one size means one program
 _LOT_ON_HOST, _TILES_IN_A_LOT = 512, 32  # a lot is what the journal saves, and a stop may waste
+_SIMULATING_SHARE = 0.25  # of the memory. Stored noise, the draws and the step need the rest
+_MOST_GROWTH = 16  # of a traced program's memory, as it is rewritten and compiled
 
 
 class Lot(NamedTuple):
@@ -56,6 +60,7 @@ class Runner:
     log: Log
     compiler: Compiler = field(default_factory=Compiler)
     journal: Journal = field(default_factory=Journal)
+    together: Together | None = None  # in a batch, whose fits each have a thread
 
     @property
     def budget(self) -> Budget:
@@ -69,15 +74,40 @@ class Runner:
     def size(self) -> int:
         return self.simulator.prior.size
 
+    @cached_property
+    def room(self) -> int:
+        """How many simulations a tile may run side by side."""
+        simulator, wanted = self.simulator, layout.lanes(self.simulator)
+        in_flight = max(devices.workers(), self.together.most if self.together else 1)
+        in_flight = jax.local_device_count() if simulator.accelerated else in_flight
+        memory = min(self.budget.max_memory / in_flight, devices.memory_limit()) * _SIMULATING_SHARE
+        memory = -devices.agreed(-memory)
+        if simulator.on_host or simulator.program is None:
+            return wanted
+        if _MOST_GROWTH * simulator.program.all_bytes * wanted <= memory:  # no need to wait for XLA
+            return wanted
+        tile = layout.lot_tile(simulator, wanted, 1)
+        each = memory_of(self.compiler.finish(self._compiling(tile))) / tile
+        self.budget.require_memory(each * in_flight, "Simulating", "the size of one simulation")
+        return min(2 ** int(math.log2(max(memory / each, 1))), wanted)
+
+    def _compiling(self, tile: int) -> Any:
+        rows = np.zeros((tile, self.size)), np.zeros((tile, 2), np.uint32)
+        arguments = self.problem.conditions, *rows
+        return self.compiler.start(over_rows, (_simulate, self.simulator), arguments)
+
     def unjournalled(self) -> "Runner":
         return replace(self, journal=Journal())
 
     @contextmanager
     def uncounted(self) -> Generator["Runner"]:
         """For work that tests a checkpoint, and so is in neither the budget nor the journal."""
-        log, before = Log(Budget(interrupted=self.budget.interrupted)), self.log.uncounted
-        yield Runner(self.problem, log, self.compiler)
-        self.log.uncounted = before
+        budget = Budget(max_memory=self.budget.max_memory, interrupted=self.budget.interrupted)
+        before = self.log.uncounted
+        try:
+            yield Runner(self.problem, Log(budget), self.compiler)
+        finally:
+            self.log.uncounted = before
 
     @contextmanager
     def watching_workers(self) -> Generator[None]:
@@ -120,13 +150,10 @@ class Runner:
     def prepare(self) -> None:
         """Start compiling what every search needs."""
         (simulator, conditions, *_), prior = self.problem, self.simulator.prior
-
-        def blank(count: int) -> tuple[np.ndarray, np.ndarray]:
-            return np.zeros((count, self.size)), np.zeros((count, 2), np.uint32)
-
-        start, (positions, keys) = partial(self.compiler.start, over_rows), blank(_PRIOR_TILE)
+        positions, keys = np.zeros((_PRIOR_TILE, self.size)), np.zeros((_PRIOR_TILE, 2), np.uint32)
+        start = partial(self.compiler.start, over_rows)
         if not simulator.on_host:
-            start((_simulate, simulator), (conditions, *blank(lanes(simulator))))
+            self._compiling(layout.lot_tile(simulator, self.room, 1))
         start((_draw, prior), ((conditions.inputs, positions[0]), keys))
         start((_evaluate, prior), (conditions.inputs, positions))
 
@@ -159,7 +186,8 @@ class Runner:
         keys = consecutive(starts[inside, None], np.arange(repeats)).reshape(-1, 2)
         self.budget.check(len(keys))
         points, size = np.repeat(positions[inside], repeats, axis=0), len(self.problem.observed)
-        lot = _LOT_ON_HOST if self.simulator.on_host else _TILES_IN_A_LOT * lanes(self.simulator)
+        lot = _TILES_IN_A_LOT * layout.lot_tile(self.simulator, self.room, len(keys))
+        lot = _LOT_ON_HOST if self.simulator.on_host else lot
         rows = np.empty((len(keys), size))
         for start in range(0, len(keys), lot):
             part = slice(start, start + lot)
@@ -177,7 +205,10 @@ class Runner:
         if isinstance(simulator, HostSimulator):
             return simulator.run_on_host(self.prior(positions).theta, keys, conditions)
         run = partial(self.compiler.map_rows, _simulate, simulator, (positions, keys), conditions)
-        return run(tile, True) if tile else run(lanes(simulator), True, self.after_tile)
+        if tile:
+            return run(tile, True)
+        tile = layout.lot_tile(simulator, self.room, len(keys))
+        return run(tile, self.together is None, self.after_tile)
 
     def after_tile(self, simulations: int, seconds: float) -> None:
         """Of a JAX simulator. Hosts must stop together, between lots."""

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -45,12 +44,11 @@ def add_rows(sums: RunningSums, rows: Array, valid: Array) -> RunningSums:
     )
     shift = jnp.where(jnp.isfinite(shift), shift, 0.0)
     centred = jnp.where(valid[:, None], rows.astype(jnp.float64) - shift, 0.0)
-    products = _products if rows.dtype == jnp.float64 else _products_of_float32
     return RunningSums(
         sums.count + valid.sum(),
         shift,
         sums.first + centred.sum(0),
-        sums.second + products(centred),
+        sums.second + jnp.matmul(centred.T, centred, precision=lax.Precision.HIGHEST),
     )
 
 
@@ -68,16 +66,3 @@ def from_rows(rows: Array) -> Batch:
     valid, wide = jnp.isfinite(rows).all(1), rows.astype(jnp.float64)
     batch = finish(add_rows(no_sums(rows.shape[1]), wide, valid), float(jnp.finfo(rows.dtype).eps))
     return batch._replace(rows=jnp.where(valid[:, None], wide, 0), valid=valid)
-
-
-def _products(centred: Array) -> Array:
-    return jnp.matmul(centred.T, centred, precision=lax.Precision.HIGHEST)
-
-
-def _products_of_float32(centred: Array) -> Array:
-    def scaled(centred: Array) -> Array:
-        # float64 is slow on accelerators; scaling keeps float32 products in range.
-        scale = jnp.maximum(jnp.abs(centred).max(0), 1e-150)
-        return _products((centred / scale).astype(jnp.float32)) * jnp.outer(scale, scale)
-
-    return jax.lax.platform_dependent(centred, cpu=_products, default=scaled)

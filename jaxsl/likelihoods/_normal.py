@@ -15,8 +15,7 @@ LOG_TWO_PI = math.log(2 * math.pi)
 
 # A summary that the others explain up to this share of its variance is taken for their function.
 SINGULAR = 1e-10
-# Above the rounding of a covariance that an accelerator sums in float32.
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # of repair: above the rounding of float32 summaries
 # Repair puts a constant summary this many sds from the observed one, however near it is. A tiny
 # variance would instead draw the warm-up to where the kept draws have no likelihood.
 _CONSTANT_DISTANCE = 1e3

@@ -4,6 +4,7 @@ SL, BSL, MCWM, CSL, ASL and ACSL are all this step, with different parts. It is 
 on; the simulator drops to its own precision inside.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -116,11 +117,11 @@ class Transition:
     def redraw(self, number: Any, restart: Any, settings: Settings) -> Redraw:
         """The block is a hash of the step's number. Chains that share it stay independent."""
         simulator, simulations, blocks = self.estimator.simulator, *settings[:2]
-        hashed = once(lambda: split_mix(np.zeros(2, np.uint32), number) >> np.uint64(32))
+        hashed = self._once(lambda: split_mix(np.zeros(2, np.uint32), number) >> np.uint64(32))
         block = hashed.astype(int) * blocks >> 32
         draw = partial(simulator.noise, conditions=settings.conditions)
         tiling = self.estimator.tile, self.estimator.capacity
-        return Redraw(simulations, blocks, block, restart, *tiling, draw)
+        return Redraw(simulations, blocks, block, restart, *tiling, draw, self._once)
 
     def evaluate(
         self, state: ChainState, position: Array, noise: Any, redraw: Redraw, settings: Settings
@@ -132,18 +133,22 @@ class Transition:
             point = prior.evaluate(position, settings.conditions.inputs)
             return prior.flatten(point.theta), point.log_density
 
-        theta, log_prior = once(constrain)
+        theta, log_prior = self._once(constrain)
         # The simulator never sees a θ outside the prior: it runs at the current one instead.
         placed, theta = select(log_prior > -jnp.inf, (position, theta), state[:2])
         estimate, noise, rows = self.estimator.estimate(
             prior.unflatten(theta), noise, redraw, settings.observed, settings.conditions
         )
-        value = once(lambda: self.log_likelihood(estimate, state.likelihood_state, settings))
+        value = self._once(lambda: self.log_likelihood(estimate, state.likelihood_state, settings))
         return ChainState(placed, theta, log_prior, value, estimate, noise, *state[-2:]), rows
 
     def log_likelihood(self, estimate: Estimate, state: Any, settings: Settings) -> Array:
         observed = self._observed(settings)
         return log_likelihood_of(self.likelihood, estimate, observed, state, settings.repair)
+
+    def _once(self, compute: Callable[[], Any], always: Any = None) -> Any:
+        """A branch would make an accelerator wait for its host."""
+        return compute() if self.estimator.simulator.accelerated else once(compute, always)
 
     def _observed(self, settings: Settings) -> Array:
         return settings.observed[np.array(self.estimator.selection.kept)]
@@ -174,7 +179,7 @@ class Transition:
                 )
             return jnp.where(restart, state.position, position), jnp.asarray(log_ratio, float)
 
-        return once(propose)
+        return self._once(propose)
 
     def _adapt(self, key: Array, adaptation: Any, outcome: Outcome, restart: Any) -> Any:
         restarted = self.proposal._restart(adaptation, outcome)

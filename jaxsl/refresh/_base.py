@@ -23,6 +23,7 @@ class Redraw(NamedTuple):
     tile: int  # simulations handled at a time
     capacity: int | None  # M again, if it is known when compiling
     draw: Callable[[Array], Any]  # one simulation's noise, from a raw key
+    once: Callable[..., Any]  # `_xla.fusion.once`, where the layout has a use for it
 
     def block_of(self, simulation: Any) -> Array:
         """Blocks are runs of simulations whose sizes differ by at most one."""

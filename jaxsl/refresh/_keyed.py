@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsl._messages.arguments import whole_number
-from jaxsl._xla.fusion import once
 from jaxsl.random._keys import consecutive
 from jaxsl.refresh._base import Redraw, Refresh, rounded_up, select
 
@@ -31,7 +30,7 @@ class _Keyed(Refresh):
         return jnp.where(redraw.restart, fresh, self.propose(key, held, fresh, redraw.block))
 
     def _tile(self, held: Any, index: Array, redraw: Redraw) -> tuple[Any, Any]:
-        return once(lambda: _generate(held, index, redraw), redraw.simulations > 0), held
+        return redraw.once(lambda: _generate(held, index, redraw), redraw.simulations > 0), held
 
     def _cached(self, tiles: int) -> Refresh:
         return _Caching(self.blocks, tiles) if tiles else Blocks(self.blocks)

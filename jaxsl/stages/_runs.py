@@ -34,8 +34,7 @@ def start_run(
     (simulator, conditions, observed, _), count = runner.problem, len(population.positions)
     size, state = len(population.selection.kept), population.likelihood_state
     simulations = plan.simulations or population.simulations or provisional(simulator, plan, size)
-    group = layout.chains_per_tile(simulator, count if simulator.on_host else plan.chains)
-    estimator = _estimator(runner, plan, population, simulations, group)
+    group, estimator = _laid_out(runner, plan, population, simulations)
     likelihood = plan.likelihood._traced(simulations, size)
     transition = Transition(estimator, likelihood, plan.proposal._rule())
 
@@ -113,25 +112,35 @@ def fixes_simulations(simulator: Simulator, plan: Plan) -> bool:
     """Whether M is part of the compiled program."""
     rows = plan.keep_simulations or plan.likelihood.needs_rows or plan.proposal.needs_rows
     noise = plan.refresh is not None and plan.refresh._stores_noise
-    return plan.simulations is not None or rows or noise or simulator.on_host
+    unlooped = simulator.on_host or simulator.accelerated
+    return plan.simulations is not None or rows or noise or unlooped
 
 
-def _estimator(
-    runner: Runner, plan: Plan, population: Population, simulations: int, group: int
-) -> Estimator:
-    simulator = runner.simulator
+def _laid_out(
+    runner: Runner, plan: Plan, population: Population, simulations: int
+) -> tuple[int, Estimator]:
+    """The chains in a tile, and an estimator with tiles to match."""
+    simulator, count, room = runner.simulator, len(population.positions), runner.room
     # Room for the most blocks lets warm-up choose G, with 1 for fresh noise, in one program.
     refresh = plan.refresh or (Blocks(MOST_BLOCKS) if plan.proposal._is_pooled else Fresh())
-    capacity, tile = None, layout.auto_tile(simulator)
+    rows = plan.likelihood.needs_rows or plan.proposal.needs_rows, plan.keep_simulations
+    if simulator.accelerated:  # it draws noise faster than it could keep track of a cache
+        group, tile = layout.accelerator_tile(room, count, simulations)
+        estimator = Estimator(
+            simulator, population.selection, refresh._cached(0), tile, simulations, *rows
+        )
+        return group, estimator
+
+    group = layout.chains_per_tile(simulator, room, count if simulator.on_host else plan.chains)
+    capacity, tile = None, min(layout.auto_tile(simulator), room)
     if fixes_simulations(simulator, plan):
         blocks = refresh.blocks if plan.refresh else min(refresh.blocks, _TYPICAL_BLOCKS)
-        capacity, tile = simulations, layout.fixed_tile(simulator, group, simulations, blocks)
+        capacity, tile = simulations, layout.fixed_tile(simulator, room, group, simulations, blocks)
     if refresh.blocks > 1 and not refresh._stores_noise:
         simulator = with_noise_lifted(simulator, runner.problem.conditions)
-    room = min(runner.budget.max_memory / 4, layout.CACHE_BYTES) / devices.workers()
+    memory = min(runner.budget.max_memory / 4, layout.CACHE_BYTES) / devices.workers()
     stores = refresh.blocks > 1 and has_costly_noise(simulator, runner.problem.conditions)
-    cached = layout.cached_tiles(simulator, group, tile, capacity, room) if stores else 0
-    rows = plan.likelihood.needs_rows or plan.proposal.needs_rows, plan.keep_simulations
-    return Estimator(
-        simulator, population.selection, refresh._cached(cached), tile, capacity, *rows
+    refresh = refresh._cached(
+        layout.cached_tiles(simulator, group, tile, capacity, memory) * stores
     )
+    return group, Estimator(simulator, population.selection, refresh, tile, capacity, *rows)

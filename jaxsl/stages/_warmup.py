@@ -7,11 +7,11 @@ from numpy.random import Generator
 
 from jaxsl._estimation.selection import everything
 from jaxsl._messages.exceptions import Stopped, falling_back_on
-from jaxsl._model.simulator import Simulator
 from jaxsl._runner import layout
 from jaxsl._runner.budget import WARMUP_SHARE
-from jaxsl._runner.chains import Run, advance, run_tile, taken, tile_arguments
+from jaxsl._runner.chains import Run, advance, taken, tile_arguments
 from jaxsl._runner.runner import Runner
+from jaxsl._runner.scans import run_tile
 from jaxsl._statistics.clouds import shape_of
 from jaxsl._statistics.diagnostics import FAMILIES
 from jaxsl._statistics.mixture import padded, student_mixture
@@ -54,7 +54,7 @@ def warm_up(
     if schedule is None:
         schedule = [start.resume or Search(), Pooled(brief=start.resume is not None)]
         count, repeats = (
-            _population_size(runner.simulator, plan),
+            _population_size(runner, plan),
             _MOST_REPEATS * plan.proposal._is_pooled,
         )
     runner.budget.allow(WARMUP_SHARE)
@@ -82,7 +82,7 @@ def warm_up_again(runner: Runner, plan: Plan, warmed: Warmed, positions: np.ndar
     box, shrinkage = runner.black_box(before.selection), plan.likelihood._pilot_shrinkage
     fair = fair_to_stays(rng.spawn(1)[0], box, draws, stays, simulations, shrinkage)
     population = Population(
-        rng.choice(draws, _population_size(runner.simulator, plan)),
+        rng.choice(draws, _population_size(runner, plan)),
         before.survey,
         before.selection,
         placed=True,
@@ -134,11 +134,14 @@ def population_at(positions: np.ndarray, summaries: int, spread: np.ndarray) -> 
     return Population(positions, survey, everything(summaries), placed=True, tuning=tuning)
 
 
-def _population_size(simulator: Simulator, plan: Plan) -> int:
+def _population_size(runner: Runner, plan: Plan) -> int:
+    simulator, wanted = runner.simulator, max(32, 3 * runner.size)
+    if simulator.accelerated:
+        return wanted
     if simulator.on_host:  # simulations are dear, and fewer chains waste fewer on restarts
         return max(16, 2 * simulator.prior.size)
-    unit = 2 * layout.chains_per_tile(simulator, plan.chains)
-    return unit * -(-max(32, 3 * simulator.prior.size) // unit)
+    unit = 2 * layout.chains_per_tile(simulator, runner.room, plan.chains)
+    return unit * -(-wanted // unit)
 
 
 def _prepare_pooled(runner: Runner, plan: Plan, count: int) -> None:

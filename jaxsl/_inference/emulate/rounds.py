@@ -15,7 +15,6 @@ from jaxsl._model.host import HostSimulator
 from jaxsl._results.rounds import Round, RoundLog
 from jaxsl._results.verdict import failure_cause
 from jaxsl._runner import devices
-from jaxsl._runner.layout import lanes
 from jaxsl._runner.positions import prior_positions
 from jaxsl._runner.runner import Runner
 from jaxsl.random._keys import generator, random_keys
@@ -148,8 +147,7 @@ class Rounds:
 
 
 def jax_tile(runner: Runner) -> int:
-    most = lanes(runner.simulator)
-    return min(most, _TILE if devices.device_of(0).platform == "cpu" else 8 * _TILE)
+    return min(runner.room, 8 * _TILE if runner.simulator.accelerated else _TILE)
 
 
 def all_failed(runner: Runner, runs: Runs) -> str:

@@ -1,0 +1,1 @@
+"""What the sampler asks of a GPU: counted on any machine, and timed where there is one."""

@@ -1,0 +1,24 @@
+"""Whether programs are laid out for an accelerator, and the precision that they must ask for."""
+
+import os
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+
+VARIABLE = "JAXSL_LAYOUT"
+
+
+def in_use() -> bool:
+    """It follows JAX's backend, unless the environment forces a layout."""
+    forced = os.environ.get(VARIABLE, "")
+    if forced not in ("", "cpu", "accelerator"):
+        raise ValueError(f'{VARIABLE} must be "cpu" or "accelerator", or unset, not {forced!r}.')
+    return forced == "accelerator" if forced else jax.default_backend() != "cpu"
+
+
+def full_products() -> AbstractContextManager[Any]:
+    """A GPU would round a float32 matrix product's factors to 11 bits. A user's choice stands."""
+    if getattr(jax.config, "jax_default_matmul_precision", None) or jax.default_backend() == "cpu":
+        return nullcontext()
+    return jax.default_matmul_precision("highest")
