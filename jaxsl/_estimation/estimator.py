@@ -79,13 +79,14 @@ class Estimator:
         """Also gives the noise with any that was cached, and all the summaries if asked to."""
         simulator, kept = self.simulator, np.array(self.selection.kept)
         theta, size, failures = simulator.cast(theta), len(simulator.used), simulator.model.failures
+        simulations = self.capacity or redraw.simulations
 
         def add_tile(index: Array, so_far: _Totals) -> _Totals:
             tile, noise = self.refresh._tile(so_far.noise, index, redraw)
             rows = jax.vmap(lambda noise: simulator.summaries(theta, noise, conditions))(tile)
             numbers = index * self.tile + jnp.arange(self.tile)
             masks = self.selection.masks(rows, observed, failures)
-            finite, valid, trials = (mask & (numbers < redraw.simulations) for mask in masks)
+            finite, valid, trials = (mask & (numbers < simulations) for mask in masks)
             # An example from the redrawn block changes at every accepted step.
             merits = finite * (1 + (redraw.block_of(numbers) == redraw.block))
             return _Totals(

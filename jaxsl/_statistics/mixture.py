@@ -81,8 +81,10 @@ def warp(points: Any, source: Any, target: Any) -> tuple[Any, Any]:
     """Map points [..., p] from `source` knots to `target` knots. Also gives the log Jacobian."""
     xp = points.__array_namespace__()
     slopes = (target[..., 1:] - target[..., :-1]) / (source[..., 1:] - source[..., :-1])
-    segment = xp.sum(points[..., None] >= source[..., 1:-1], axis=-1, keepdims=True)
-    chosen = segment == xp.arange(len(SCORES) - 1)
+    # The outer segments go on for ever.
+    above = (points[..., None] >= source[..., :-1]) | (np.arange(len(SCORES) - 1) == 0)
+    beyond = (points[..., None] >= source[..., 1:]) & (np.arange(len(SCORES) - 1) < len(SCORES) - 2)
+    chosen = above & ~beyond
     lines = target[..., :-1] + slopes * (points[..., None] - source[..., :-1])
     mapped = xp.sum(xp.where(chosen, lines, 0.0), axis=-1)
     return mapped, xp.sum(xp.log(xp.sum(xp.where(chosen, slopes, 0.0), axis=-1)), axis=-1)

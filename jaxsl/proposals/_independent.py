@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsl._statistics.mixture import SCORES, Mixture, log_density, most_degrees, warp
 from jaxsl.proposals._base import History, Proposal
@@ -47,15 +47,18 @@ class Independent(Proposal):
         (pick, kind, reach), rest = uniform[:3], uniform[3:]
         # The component is picked without regard to the position, so the walk is symmetric.
         chosen = jnp.sum(np.tri(COMPONENTS - 1, COMPONENTS) @ mixture.weight < pick)
-        df, warped = mixture.df[chosen], mixture.warped[chosen]
+        df, warped, mean, factor = (
+            lax.dynamic_index_in_dim(x, chosen, keepdims=False, allow_negative_indices=False)
+            for x in (mixture.df, mixture.warped, mixture.mean, mixture.factor)
+        )
         logs = jnp.where(np.arange(len(rest)) < df / 2, jnp.log(rest), 0)
         walk = kind < adaptation.walk_share
         step = OPTIMAL_SCALE / size**0.5 * jnp.exp(-2 * reach**2)
         stretch = jnp.where(walk, step, jnp.sqrt(df / (-2 * logs.sum())))
 
         scores, log_slope = warp(position, mixture.knots, SCORES)
-        centre = jnp.where(walk, jnp.where(warped, scores, position), mixture.mean[chosen])
-        point = centre + stretch * (mixture.factor[chosen] * quick_normal(normal_key, size)).sum(1)
+        centre = jnp.where(walk, jnp.where(warped, scores, position), mean)
+        point = centre + stretch * (factor * quick_normal(normal_key, size)).sum(1)
         unwarped, log_slope_back = warp(point, SCORES, mixture.knots)
         proposed = jnp.where(warped, unwarped, point)
 
