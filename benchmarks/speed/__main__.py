@@ -1,6 +1,6 @@
 """python -m benchmarks.speed [PART ...] [--quick] [--repeats 3] [--toads FILE]
 
-The parts are written, numpy, elfi, effort, toads, scaling and memory.
+The parts are written, numpy, elfi, effort, toads, batch, scaling and memory.
 """
 
 import argparse
@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from benchmarks import scoring
-from benchmarks.speed import against_elfi, against_numpy, as_written, effort, scaling
+from benchmarks.speed import against_elfi, against_numpy, as_written, batch, effort, scaling
 from benchmarks.speed.common import Row
 from jaxsl._results.fingerprint import describe_platform
 from jaxsl._runner import devices
 
-PARTS = ("written", "numpy", "elfi", "effort", "toads", "scaling", "memory")
+PARTS = ("written", "numpy", "elfi", "effort", "toads", "batch", "scaling", "memory")
 
 
 def chart(rows: list[Row], path: Path) -> None:
@@ -44,6 +44,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--python312", help="the Python to install ELFI under")
     parser.add_argument("--toads", type=Path, help="the real toads, with a row for each day")
+    parser.add_argument("--datasets", type=int, nargs="+", default=[200], help="in a batch")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
@@ -58,6 +59,7 @@ def main(arguments: list[str] | None = None) -> int:
         ),
         "effort": lambda: effort.simulation_rows(repeats),
         "toads": lambda: effort.toad_rows(options.toads, repeats),
+        "batch": lambda: batch.rows(options.cases, options.datasets),
         "scaling": lambda: scaling.time_rows(repeats, 0.5),
         "memory": scaling.memory_rows,
         "quick": lambda: against_numpy.rows(["g-and-k"], 1, 0.1),

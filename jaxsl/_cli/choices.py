@@ -7,15 +7,17 @@ import json
 import re
 import runpy
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxsl
 from jaxsl import covariance, likelihoods, proposals, refresh, stages
-from jaxsl._model.calling import call
+from jaxsl._model.calling import call, declares
+from jaxsl._runner.runner import digest
 from jaxsl.models._catalog import CATALOG
 
 _LIKELIHOODS = {
@@ -46,12 +48,22 @@ _PROPOSALS = {
 _STAGES = {name.lower(): getattr(stages, name) for name in stages.__all__}
 
 
+class Maker(NamedTuple):
+    make: Callable[[np.ndarray | None], jaxsl.Model]
+    kind: Callable[[np.ndarray], Hashable]  # data of one kind get the same model
+
+
 def load_model(spec: str, data: np.ndarray | None, shortcut: bool = False) -> jaxsl.Model:
+    return model_maker(spec, shortcut).make(data)
+
+
+def model_maker(spec: str, shortcut: bool) -> Maker:
     if spec in CATALOG:
         entry = CATALOG[spec]
         if shortcut and "shortcut" not in inspect.signature(entry.factory).parameters:
             raise ValueError(f"{spec} has no shortcut. Leave out --shortcut.")
-        return entry.build(data, **{"shortcut": True} if shortcut else {})
+        make = partial(entry.build, **{"shortcut": True} if shortcut else {})
+        return Maker(make, lambda data: (data.shape, digest(*entry.size(data).values())))
     path, _, name = spec.rpartition(":")
     if not path.endswith(".py"):
         raise ValueError(
@@ -61,13 +73,22 @@ def load_model(spec: str, data: np.ndarray | None, shortcut: bool = False) -> ja
         raise ValueError(f"There is no file {path}. Check the path.")
     sys.path.insert(0, str(Path(path).resolve().parent))  # as when Python runs a script
     found = runpy.run_path(path, run_name="jaxsl_model").get(name)
-    if callable(found):
-        found = call(found, **{} if data is None else {"data": data, "n": len(data)})
-    if not isinstance(found, jaxsl.Model):
-        raise ValueError(
-            f"{path} must define {name} as a jaxsl.Model, or a function that makes one."
-        )
-    return found
+
+    def made(data: np.ndarray | None) -> jaxsl.Model:
+        given = {} if data is None else {"data": data, "n": len(data)}
+        if not isinstance(model := call(found, **given) if callable(found) else found, jaxsl.Model):
+            raise ValueError(
+                f"{path} must define {name} as a jaxsl.Model, or a function that makes one."
+            )
+        return model
+
+    reads_data = callable(found) and declares(found, "data")
+    return Maker(made, lambda data: (data.shape, reads_data and digest(data)))
+
+
+def stored_name(spec: str) -> str:
+    """What a result says of its model: no folders."""
+    return spec if spec in CATALOG else Path(spec).name
 
 
 def likelihood_of(options: Any) -> Any:

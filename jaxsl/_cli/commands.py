@@ -10,18 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import xarray as xr
 
 import jaxsl
-from jaxsl._cli import choices, report
+from jaxsl._cli import batch, choices, observations, report
 from jaxsl._cli.parser import INTERRUPTED, NOT_CONVERGED
-from jaxsl._cli.tables import DataFile, Options, read_columns, read_table
+from jaxsl._cli.tables import DataFile, Options, read_columns, read_groups, read_table
 from jaxsl._inference.emulate.columns import Columns
 from jaxsl._messages.text import spreadsheet_text
 from jaxsl._model.calling import entry_names
 from jaxsl._model.inspection import inspect_model, traced
-from jaxsl._model.simulator import Simulator
 from jaxsl._results.files import replacing, require_writable
 from jaxsl._results.netcdf import groups_of, is_partial
 from jaxsl._results.records import RecordFile
@@ -48,8 +46,13 @@ def demo(options: Namespace) -> int:
 
 def sample(options: Namespace) -> int:
     arguments = choices.sample_options(options)
+    batch.check_flags(options)
+    if options.group is not None:
+        groups, description = read_groups(_source(options), options.group, **_flags(options))
+        _say(description)
+        return batch.fit_groups(options, groups, arguments)
     model, read = _model_and_data(options)
-    observation = _observation(options, inspect_model(model)[0], read)
+    observation = observations.observation(bool(options.summaries), inspect_model(model)[0], read)
     return _fit(options, jaxsl.sample, model, **observation, **arguments)
 
 
@@ -128,7 +131,8 @@ def _fitted_model(spec: str, result: Any) -> jaxsl.Model:
     return choices.load_model(spec, None if data is None else data.values)
 
 
-def _model_and_data(options: Namespace) -> tuple[jaxsl.Model, DataFile]:
+def _source(options: Namespace) -> str:
+    """The file to read, once the paths are known to be sound."""
     source = options.summaries if isinstance(options.summaries, str) else options.data
     if source is None or (options.data and options.data != source):
         raise ValueError("Give one file: the data, or the observed summaries with --summaries.")
@@ -138,15 +142,23 @@ def _model_and_data(options: Namespace) -> tuple[jaxsl.Model, DataFile]:
     if len(set(paths)) < len(paths):
         raise ValueError("The data, --out, --checkpoint and --table must be different files.")
     _use_cache(options)
-    read = read_data(source, options)
+    return source
+
+
+def _model_and_data(options: Namespace) -> tuple[jaxsl.Model, DataFile]:
+    read = read_data(_source(options), options)
     _say(read.description)
     data = None if options.summaries else read.data
     return choices.load_model(options.model, data, options.shortcut), read
 
 
 def read_data(path: str, options: Namespace) -> DataFile:
+    return read_table(path, **_flags(options))
+
+
+def _flags(options: Namespace) -> dict[str, Any]:
     flags = {name: getattr(options, name) for name in Options._fields}
-    return read_table(path, **flags | {"skip": set(options.skip), "keep": set(options.keep)})
+    return flags | {"skip": set(options.skip), "keep": set(options.keep)}
 
 
 def _for_emulation(options: Namespace) -> tuple[jaxsl.Model, dict[str, Any]]:
@@ -156,7 +168,7 @@ def _for_emulation(options: Namespace) -> tuple[jaxsl.Model, dict[str, Any]]:
     if model.simulate is None and model.summarize is None:
         options.summaries = True  # nothing could make summaries of data
     if simulator.data_shapes is not None or options.summaries:
-        arguments = _observation(options, simulator, read)
+        arguments = observations.observation(bool(options.summaries), simulator, read)
     else:
         # A data frame serves a simulator that returns a dict, and one that returns an array.
         columns = {name: ("row", x) for name, x in zip(read.names, read.values.T, strict=False)}
@@ -198,40 +210,10 @@ def _fit(options: Namespace, fit: Callable[..., Any], model: jaxsl.Model, **argu
 
 
 def _save(result: Any, spec: str, out: str | None) -> None:
-    result.attrs["model"] = spec if spec in CATALOG else Path(spec).name
+    result.attrs["model"] = choices.stored_name(spec)
     if out and jax.process_index() == 0:
         path = jaxsl.save(result, out)
         _say(f"Saved the draws so far in {path}" if is_partial(result) else f"Saved {path}")
-
-
-def _observation(options: Namespace, simulator: Simulator, read: DataFile) -> dict[str, Any]:
-    """Columns are matched by name where the model has names, and otherwise taken in order."""
-    columns = dict(zip(read.names, read.values.T, strict=False))
-    if options.summaries:
-        if min(read.values.shape) > 1:
-            raise ValueError("Summaries must be one row or one column. Pick one with --column.")
-        known = set(columns) & set(simulator.all_names) if simulator.parts else columns
-        named = len(read.values) == 1 and known
-        row = {name: column[0] for name, column in columns.items()}
-        return {"summaries": row if named else read.values.ravel()}
-    if isinstance(simulator.data_shapes, dict):
-        if not columns:
-            raise ValueError(
-                f"Give the file a header with the names {list(simulator.data_shapes)}."
-            )
-        return {"data": columns}
-    example = simulator.probed.example if simulator.on_host else None
-    if hasattr(example, "columns") and set(columns) & set(example.columns):
-        return {"data": columns}
-    shape = simulator.data_shapes.shape
-    if np.squeeze(read.values).shape == tuple(size for size in shape if size != 1):
-        return {"data": read.values.reshape(shape)}
-    if len(shape) == 1 and read.data.ndim == 2:
-        raise ValueError(
-            f"The model fits one series, but the file has {read.data.shape[1]} columns "
-            f"{list(read.names) or ''}. Pick one with --column."
-        )
-    return {"data": read.data}
 
 
 def _save_figure(figure: Any, path: str | Path) -> None:

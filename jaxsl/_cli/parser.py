@@ -155,3 +155,5 @@ def _add_sampling(command: argparse.ArgumentParser) -> None:
     )
     add("--init", help="start values such as A=3,B=1, or an earlier result file")
     add("--keep-simulations", action="store_true")
+    add("--group", metavar="COLUMN", help="fit the rows of each label; --out is then a .csv table")
+    add("--results", metavar="FOLDER", help="with --group, also save each fit's result here")

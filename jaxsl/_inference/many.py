@@ -16,28 +16,30 @@ from tqdm import tqdm
 from jaxsl._inference.emulate.calls import emulate, run_emulate
 from jaxsl._inference.opening import unobserved
 from jaxsl._inference.sample import run_sample, sample
+from jaxsl._inference.sharing import sharing
 from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, warn_user
 from jaxsl._model.inspection import held
 from jaxsl._model.model import Model
 from jaxsl._model.problem import UndefinedSummaries, bind
 from jaxsl._results.groups import DRAWS, common_attrs, parameter_group
 from jaxsl._results.netcdf import as_result
+from jaxsl._results.table import Results
 from jaxsl._runner import devices
 from jaxsl._runner.signals import catching_signals
 from jaxsl.random._keys import generator, random_keys
 
-_MOST_AT_ONCE = 8
+_MOST_NAMED = 20
 METHODS = {"sample": (sample, run_sample), "emulate": (emulate, run_emulate)}
 
 
 def sample_many(
     model: Model, datasets: Any, *, inputs: Sequence[Any] | None = None, **sample_options: Any
-) -> list[Any]:
-    """Fit each data set by itself. All share their compiled code, and run side by side.
+) -> Results:
+    """Fit one model to many data sets, which share its compiled code and a survey of its prior.
 
-    Each gets its own search, proposal, M and length, so a hard one does not hold back the rest. One
-    warning names every data set in trouble, and each result's `attrs["warnings"]` has the details.
-    A data set that cannot be fitted at all gets a result with no draws and an `attrs["error"]`.
+    Each gets its own proposal, M, length and verdict, so a hard one does not hold back the rest.
+    One warning names those in trouble, and each result's `attrs["warnings"]` has the details. A
+    data set that cannot be fitted at all gets a result with no draws and an `attrs["error"]`.
 
     Args:
         model: The model.
@@ -47,26 +49,43 @@ def sample_many(
             each one's number appended.
 
     Returns:
-        A list of results, in order.
+        A list of results, in order. Its `table()` is a DataFrame with the means, intervals, ESS and
+        warnings of them all.
     """
-    results = fit_all(model, datasets, inputs, sample_options)
-    notes = {index: json.loads(result.attrs["warnings"]) for index, result in enumerate(results)}
-    if troubled := [index for index, found in notes.items() if found]:
-        unsound = [index for index in troubled if not results[index].attrs["converged"]]
-        first = (unsound or troubled)[0]
-        warn_user(
-            (ConvergenceWarning if unsound else SamplingWarning)(
-                f"{len(troubled)} of {len(results)} data sets have warnings: {troubled}. Not "
-                f"converged: {unsound or 'none'}. See each result's attrs['warnings']. For data "
-                f"set {first}: {notes[first][0]}"
-            )
-        )
+    results = Results(fit_all(model, datasets, inputs, sample_options))
+    warn_of_trouble(range(len(results)), results)
     return results
 
 
+def warn_of_trouble(labels: Sequence[Any], results: Sequence[Any]) -> None:
+    notes = [json.loads(result.attrs["warnings"]) for result in results]
+    if not (troubled := [index for index, found in enumerate(notes) if found]):
+        return
+    unsound = [index for index in troubled if not results[index].attrs["converged"]]
+
+    def named(indices: list[int]) -> str:
+        more = f" and {len(indices) - _MOST_NAMED} more" * (len(indices) > _MOST_NAMED)
+        return f"{[labels[index] for index in indices[:_MOST_NAMED]] or 'none'}{more}"
+
+    first = (unsound or troubled)[0]
+    warn_user(
+        (ConvergenceWarning if unsound else SamplingWarning)(
+            f"{len(troubled)} of {len(results)} data sets have warnings: {named(troubled)}. Not "
+            f"converged: {named(unsound)}. Their table() has every warning. For data set "
+            f"{labels[first]!r}: {notes[first][0]}"
+        )
+    )
+
+
 def fit_all(
-    model: Model, datasets: Any, inputs: Any, options: dict[str, Any], method: str = "sample"
+    model: Model,
+    datasets: Any,
+    inputs: Any,
+    options: dict[str, Any],
+    method: str = "sample",
+    numbers: Sequence[int] | None = None,
 ) -> list[Any]:
+    """`numbers` give the data sets their seeds and checkpoints, in part of a larger batch."""
     public, run = METHODS[method]
     if isinstance(datasets, Mapping | str) or not len(datasets := list(datasets)):
         raise ValueError("datasets must be a list with at least one data set.")
@@ -78,11 +97,11 @@ def fit_all(
     model, x64 = held(model), jax.config.read("jax_enable_x64")
     bound = inspect.signature(public).bind(model, None, **options)
     bound.apply_defaults()
-    shared = bound.arguments
-    seeds = random_keys(generator(shared["seed"], "many"), len(datasets))
-    on_host = _check_all(model, datasets, inputs)
-    interrupted, failures = threading.Event(), []
-    bar = tqdm(total=len(datasets), unit=" data sets", disable=not shared["progress"])
+    common, numbers = bound.arguments, numbers or range(len(datasets))
+    seeds = random_keys(generator(common["seed"], "many"), max(numbers) + 1)
+    _check_all(model, datasets, inputs)
+    shared, interrupted, failures = sharing(model, inputs, common), threading.Event(), []
+    bar = tqdm(total=len(datasets), unit=" data sets", disable=not common["progress"])
     bar.mininterval = 0.1 if sys.stderr.isatty() else 30
 
     def fit_as_caller(index: int) -> Any:
@@ -90,26 +109,23 @@ def fit_all(
             return fit(index)
 
     def fit(index: int) -> Any:
-        path = shared["checkpoint"] and f"{shared['checkpoint']}.{index}"
-        own = {"data": datasets[index], "inputs": inputs[index], "seed": seeds[index]}
-        call = SimpleNamespace(**shared | own | {"progress": False, "checkpoint": path})
+        path = common["checkpoint"] and f"{common['checkpoint']}.{numbers[index]}"
+        own = {"data": datasets[index], "inputs": inputs[index], "seed": seeds[numbers[index]]}
+        own |= {"progress": False, "checkpoint": path, "sharing": shared}
         try:
             if not interrupted.is_set():
-                return run(call, interrupted)
+                return run(SimpleNamespace(**common | own), interrupted)
         except (ValueError, RuntimeError, np.linalg.LinAlgError) as error:
             failures.append(error)
-            return _unfitted(model, inputs[index], str(error))
+            return unfitted(model, inputs[index], str(error))
         except KeyboardInterrupt:
             pass
         finally:
             bar.update()
-        return _unfitted(model, inputs[index], "Interrupted before any draw was kept.")
+        return unfitted(model, inputs[index], "Interrupted before any draw was kept.", "interrupt")
 
-    # A second fit fills the cores while the first is busy with its serial parts.
-    serial = on_host or jax.process_count() > 1
-    at_once = 1 if serial else min(devices.workers(), _MOST_AT_ONCE)
-    with bar, catching_signals(interrupted, bool(shared["checkpoint"])), devices.one_blas_thread():
-        pool = ThreadPoolExecutor(at_once)
+    with bar, catching_signals(interrupted, bool(common["checkpoint"])), devices.one_blas_thread():
+        pool = ThreadPoolExecutor(shared.threads)
         try:
             futures = [pool.submit(fit_as_caller, index) for index in range(len(datasets))]
             results = list(map(devices.awaited, futures))
@@ -121,10 +137,10 @@ def fit_all(
     return results
 
 
-def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> bool:
-    """A wrong shape anywhere is an error now. Returns whether the simulator runs outside JAX."""
+def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> None:
+    """A wrong shape anywhere is an error now."""
     if getattr(model, "_workers", None):
-        return True  # each check would cost a simulation
+        return  # each check would cost a simulation
     for index, (data, own) in enumerate(zip(datasets, inputs, strict=True)):
         try:
             bind(model, data, None, own)
@@ -132,11 +148,10 @@ def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> bool
             continue
         except ValueError as error:
             raise ValueError(f"Data set {index}: {error}") from error
-    return False
 
 
-def _unfitted(model: Model, inputs: Any, reason: str) -> Any:
+def unfitted(model: Model, inputs: Any, reason: str, stopped: str = "") -> Any:
     runner = unobserved(model, inputs)
     posterior = parameter_group(runner, np.zeros((1, 0, runner.size)), DRAWS)
-    attrs = {"converged": 0, "error": reason, "warnings": json.dumps([reason])}
+    attrs = {"converged": 0, "error": reason, "stopped": stopped, "warnings": json.dumps([reason])}
     return as_result({"posterior": posterior}, common_attrs(runner, "sample") | attrs)

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -12,6 +13,7 @@ from jaxsl._inference.drawing import require_room_for_draws
 from jaxsl._inference.fit import fit
 from jaxsl._inference.opening import opened, rewriting_as_saved
 from jaxsl._inference.options import check_sizes, make_goal, make_plan, make_schedule
+from jaxsl._inference.sharing import Sharing
 from jaxsl._model.model import Model
 from jaxsl._results.checkpoints import Checkpoint
 from jaxsl._results.convergence import first_length
@@ -116,12 +118,14 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
     schedule = make_schedule(call.warmup, call.init is not None)
     observed = call.model, call.data, call.summaries, call.inputs
     with opened(*observed, budget, call.progress, bool(call.checkpoint), quiet) as runner:
-        size = len(runner.problem.observed)
+        shared = getattr(call, "sharing", Sharing())
+        runner, size = replace(runner, together=shared.together), len(runner.problem.observed)
         runner.log.kept = [] if plan.keep_simulations else None
         runner.log.forecast = Forecast(typical_effort(runner.size, size)[1])
         check_sizes(plan, schedule or [], runner.size, size)
         require_room_for_draws(runner, plan.chains, first_length(goal, plan.chains))
         start = read_start(rng, runner, call.init, plan.chains)
+        start = start._replace(shared=shared.search_for(runner.simulator))
         check_noise(plan.refresh or Fresh(), runner.problem)
         program = plan.likelihood._program(provisional(runner.simulator, plan, size), size)
         settings = {

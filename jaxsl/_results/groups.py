@@ -1,7 +1,9 @@
 """Arrays as the labelled datasets that ArviZ expects."""
 
 import json
+import math
 from collections.abc import Mapping
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -20,6 +22,7 @@ from jaxsl._runner.runner import Runner, digest
 
 DRAWS = ("chain", "draw")
 _ROWS_AT_ONCE = 2**16
+_version = cache(version)  # each look reads a file
 
 
 def labelled(
@@ -68,7 +71,8 @@ def entries(group: xr.Dataset) -> dict[str, np.ndarray]:
     """Each scalar entry of each variable, by name, as [chains, draws]."""
     found = {}
     for name, variable in group.data_vars.items():
-        columns = np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), 2, 0)
+        flat = variable.values.reshape(*variable.shape[:2], math.prod(variable.shape[2:]))
+        columns = np.moveaxis(flat, 2, 0)
         found.update(zip(entry_names(str(name), variable.shape[2:]), columns, strict=True))
     return found
 
@@ -115,7 +119,7 @@ def common_attrs(runner: Runner, method: str) -> dict[str, Any]:
         "simulations_total": int(runner.budget.simulations + runner.log.uncounted),
         "seconds_compile": runner.compiler.seconds,
         "jaxsl_version": jaxsl.__version__,
-        **{f"{name}_version": version(name) for name in ("jax", "numpyro", "numpy", "arviz")},
+        **{f"{name}_version": _version(name) for name in ("jax", "numpyro", "numpy", "arviz")},
     }
 
 

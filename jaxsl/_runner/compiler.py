@@ -4,7 +4,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -129,6 +129,7 @@ def execute(executable: Any, *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, executable(*arguments))
 
 
+@lru_cache(_MOST_PROGRAMS)  # XLA takes milliseconds to say
 def memory_of(executable: Any) -> int:
     """The bytes that it needs to run, intermediate values included."""
     if (found := executable.memory_analysis()) is None:

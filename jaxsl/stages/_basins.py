@@ -4,6 +4,7 @@ This is nearest-better clustering (Preuss 2010). The best point of a basin is fa
 point, while every other point has a better one close by.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,18 +32,33 @@ class Heads(NamedTuple):
     volume: np.ndarray  # that holds no better point, on one scale for all
 
 
+class Ranked(NamedTuple):
+    """A survey's positions in coordinates that are about uniform, from 0 to 1."""
+
+    ordered: np.ndarray  # each parameter's positions
+    ranks: np.ndarray
+    cells: np.ndarray
+
+    def place(self, points: np.ndarray) -> np.ndarray:
+        return _ranks(self.ordered, points)
+
+
+def ranked(positions: np.ndarray) -> Ranked:
+    ranks = _ranks(ordered := np.sort(positions, axis=0), positions)
+    return Ranked(ordered, ranks, _cells(ranks))
+
+
+def distances(rows: np.ndarray, observed: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return np.square(np.arcsinh((rows - observed) / np.where(scale > 0, scale, 1))).sum(-1)
+
+
 def nearest_basins(
-    rng: np.random.Generator, box: BlackBox, survey: Survey, centres: np.ndarray
+    rng: np.random.Generator, box: BlackBox, survey: Survey, ranked: Ranked, centres: np.ndarray
 ) -> list[np.ndarray]:
     """Around simulations that came close to the data: each one's neighbours, itself first."""
-    positions, scale = survey.positions, spread(survey.rows)
-
-    def distance(rows: np.ndarray) -> np.ndarray:
-        gaps = (rows - box.observed) / np.where(scale > 0, scale, 1)
-        return np.square(np.arcsinh(gaps)).sum(-1)
-
-    ranks = _ranks(positions, positions)
-    heads = _heads(ranks, -distance(survey.rows), _ranks(positions, centres))
+    positions, ranks = survey.positions, ranked.ranks
+    distance = partial(distances, observed=box.observed, scale=spread(survey.rows))
+    heads = _heads(ranks, -distance(survey.rows), ranked.place(centres))
     index, better = heads.index[:_MOST_TESTED], heads.better[:_MOST_TESTED]
     starts, ends = positions[index, None], np.concatenate([positions, centres])[better, None]
     paths = starts + _ON_THE_WAY[:, None] * (ends - starts)
@@ -66,28 +82,30 @@ def _stands_apart(distances: np.ndarray, to_peak: np.ndarray) -> np.ndarray:
 
 
 def likeliest_basins(
-    survey: Survey, observed: np.ndarray, centres: np.ndarray, log_weights: np.ndarray
+    survey: Survey,
+    ranked: Ranked,
+    observed: np.ndarray,
+    centres: np.ndarray,
+    log_weights: np.ndarray,
 ) -> list[np.ndarray]:
     """Cells whose own spread covers the data. A noisy region shows here, however far it lands.
 
     `log_weights` are of the prior against the density that the survey was drawn from.
     """
-    ranks = _ranks(survey.positions, survey.positions)
-    cells = _cells(ranks)
+    _, ranks, cells = ranked
     with np.errstate(over="ignore", invalid="ignore"):
         centre, sd = survey.rows[cells].mean(1), survey.rows[cells].std(1)
         sd = np.maximum(sd, 1e-3 * np.median(sd, axis=0) + 1e-150)
         misses = (_DEGREES + 1) / 2 * np.log1p(np.square((observed - centre) / sd) / _DEGREES)
     log_mass = np.nan_to_num(log_weights[cells].mean(1) - (misses + np.log(sd)).sum(1), nan=-1e300)
-    heads = _heads(ranks[cells].mean(1), log_mass, _ranks(survey.positions, centres))
+    heads = _heads(ranks[cells].mean(1), log_mass, ranked.place(centres))
     isolated = heads.index[heads.volume > _ISOLATED * np.median(heads.volume)]
     return list(survey.positions[cells[isolated[log_mass[isolated] > log_mass.max() - _FAR_BELOW]]])
 
 
-def _ranks(survey: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Coordinates in which the survey is about uniform, from 0 to 1."""
-    pairs = zip(np.sort(survey, axis=0).T, points.T, strict=True)
-    return np.transpose([np.searchsorted(ordered, x) for ordered, x in pairs]) / len(survey)
+def _ranks(ordered: np.ndarray, points: np.ndarray) -> np.ndarray:
+    pairs = zip(ordered.T, points.T, strict=True)
+    return np.transpose([np.searchsorted(known, x) for known, x in pairs]) / len(ordered)
 
 
 def _cells(ranks: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ a tail agree on a posterior that is too narrow. The peaks guard against losing a
 component covers all else.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from jaxsl._statistics.mixture import (
     warp,
 )
 from jaxsl.proposals._independent import COMPONENTS
-from jaxsl.stages._peaks import Peak, particles
+from jaxsl.stages._peaks import Peak, halo_of, particles
 
 _SAFE_DEGREES = 4  # tails heavy enough to cover what a fit has missed
 _HALO_SHARE = 0.2  # of proposals, few of which are accepted: the price of seeing the tails
@@ -70,35 +71,26 @@ def anchors(peaks: list[Peak]) -> Mixture:
 
 
 def fit_proposal(
-    core: Halves, halo: Halves, peaks: Mixture, rival: Mixture | None = None
+    core: Halves, halo: Halves, peaks: Mixture, rival: Mixture | None = None, plain: bool = False
 ) -> tuple[Mixture, float]:
-    """The proposal, and its gain over `rival` on the test halves, in nats a draw."""
-    size, room = core.train.shape[1], (COMPONENTS - len(peaks.weight) - 1) // 2
-    overall = shape_of(halo.every)
-    wide = student_mixture(
-        [1], [overall.mean], [_WIDE_VARIANCE * overall.covariance], _SAFE_DEGREES
-    )
+    """The proposal, and its gain over `rival` on the test halves, in nats a draw.
+
+    A `plain` one has a single component in its core, and one in its halo.
+    """
+    size, room = core.train.shape[1], 1 if plain else (COMPONENTS - len(peaks.weight) - 1) // 2
     guard = _GUARD if len(peaks.weight) == 1 else _GUARD_OF_MANY
-    safety = blend([(0.75, peaks), (0.25, wide)])
+    safety = _safety(peaks, halo.every)
     starts = {
         False: Parts(peaks.weight, peaks.mean, peaks.factor @ peaks.factor.mT / _ANCHOR_VARIANCE)
     }
     starts[True] = Parts(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
 
     best = _grow(core, starts[False], None, safety, room)
-    if len(peaks.weight) == 1 and (knots := _knots(core.train)) is not None:
+    if len(peaks.weight) == 1 and not plain and (knots := _knots(core.train)) is not None:
         best = max(best, _grow(core, starts[True], knots, safety, room), key=lambda x: x.score)
     outer = _grow(halo, starts[best.knots is not None], best.knots, safety, room)
 
-    def assemble(inner: Parts, outer: Parts, knots: np.ndarray | None) -> Mixture:
-        return blend(
-            [
-                (1 - _HALO_SHARE - guard, student_mixture(*inner, most_degrees(size), knots)),
-                (_HALO_SHARE, student_mixture(*outer, _SAFE_DEGREES + size // 2 * 2, knots)),
-                (guard, safety),
-            ]
-        )
-
+    assemble = partial(_assembled, safety=safety, guard=guard)
     gain = np.inf
     if rival is not None:
         trial = assemble(best.parts, outer.parts, best.knots)
@@ -112,6 +104,37 @@ def fit_proposal(
         for sample, candidate in ((core, best), (halo, outer))
     ]
     return assemble(final[0], final[1], knots), gain
+
+
+def around_normal_peak(peak: Peak) -> Mixture:
+    """The proposal for a single peak that needs no fitting."""
+    halo = halo_of(peak)
+    inner, outer = (
+        Parts(np.ones(1), x.mean[None], x.covariance[None])
+        for x in map(shape_of, (peak.points, halo))
+    )
+    return _assembled(inner, outer, None, _safety(anchors([peak]), halo), _GUARD)
+
+
+def _safety(peaks: Mixture, halo: np.ndarray) -> Mixture:
+    overall = shape_of(halo)
+    wide = student_mixture(
+        [1], [overall.mean], [_WIDE_VARIANCE * overall.covariance], _SAFE_DEGREES
+    )
+    return blend([(0.75, peaks), (0.25, wide)])
+
+
+def _assembled(
+    inner: Parts, outer: Parts, knots: np.ndarray | None, safety: Mixture, guard: float
+) -> Mixture:
+    size = inner.mean.shape[1]
+    return blend(
+        [
+            (1 - _HALO_SHARE - guard, student_mixture(*inner, most_degrees(size), knots)),
+            (_HALO_SHARE, student_mixture(*outer, _SAFE_DEGREES + size // 2 * 2, knots)),
+            (guard, safety),
+        ]
+    )
 
 
 def _grow(

@@ -179,9 +179,8 @@ def _refitted(
         information = core.information
         if acceptance > _GOOD_ACCEPTANCE:
             core = _steadied(rng, core, mixture)
-        fitted, gain = fit_proposal(
-            core, with_stretches(rng, halo, stretches), population.peaks, mixture
-        )
+        halo, plain = with_stretches(rng, halo, stretches), population.normal and len(past) == 1
+        fitted, gain = fit_proposal(core, halo, population.peaks, mixture, plain)
         # The score is of a fit to half of the points, so a near tie goes to the refit, unless
         # they are too few for a covariance.
         needed = -_SETTLED_GAIN if ess > size**2 else _SETTLED_GAIN

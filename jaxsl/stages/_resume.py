@@ -11,6 +11,7 @@ from jaxsl._statistics.mixture import component_log_densities, student_mixture
 from jaxsl.stages._base import Plan, Population, Stage
 from jaxsl.stages._peaks import peaks_near
 from jaxsl.stages._search import settle
+from jaxsl.stages._shared import SharedSearch
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +47,4 @@ class Resume(Stage):
 class Start(NamedTuple):
     positions: np.ndarray | None = None
     resume: Resume | None = None
+    shared: SharedSearch | None = None  # in a batch of data sets

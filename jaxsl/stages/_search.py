@@ -10,7 +10,7 @@ from jaxsl._estimation.selection import Selection
 from jaxsl._messages.exceptions import ConvergenceWarning, falling_back_on
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import resample, shape_of, spread
-from jaxsl._statistics.mixture import padded
+from jaxsl._statistics.mixture import Mixture, padded
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
 from jaxsl.stages import _islands as islands
@@ -116,18 +116,24 @@ def settle(
         )
     points = _pooled(rng, peaks, [peak.points for peak in peaks])
     halos = _pooled(rng, peaks, [halo_of(peak) for peak in peaks])
-    safety = anchors(peaks)
     worth = _WORTH * len(points)
-    mixture, _ = fit_proposal(halves(points, worth), halves(halos, worth), safety)
+    mixture, _ = fit_proposal(halves(points, worth), halves(halos, worth), anchors(peaks))
+    return placed_in(runner, population, peaks, points, mixture)
+
+
+def placed_in(
+    runner: Runner, population: Population, peaks: list[Peak], points: np.ndarray, mixture: Mixture
+) -> Population:
+    """Chains at these points of the peaks, with this first proposal."""
     return Population(
         np.resize(runner.inside(points), population.positions.shape),
         population.survey,
         population.selection,
         placed=True,
-        peaks=safety,
-        fair_simulations=fair_simulations(peaks, len(box.observed)),
+        peaks=anchors(peaks),
+        fair_simulations=fair_simulations(peaks, len(population.selection.kept)),
         tuning=Tuning(padded(mixture, COMPONENTS), np.float64(_FIRST_WALK_SHARE)),
-        step_covariance=shape_of(peaks[0].points).covariance * OPTIMAL_SCALE**2 / box.size,
+        step_covariance=shape_of(peaks[0].points).covariance * OPTIMAL_SCALE**2 / runner.size,
     )
 
 

@@ -8,7 +8,7 @@ from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.plug_in import plug_in
 from jaxsl._statistics.clouds import central, shape_of, spread
 from jaxsl.stages import _islands as islands
-from jaxsl.stages._basins import likeliest_basins, nearest_basins
+from jaxsl.stages._basins import likeliest_basins, nearest_basins, ranked
 from jaxsl.stages._peaks import (
     DISTINCT,
     MATTERS,
@@ -71,13 +71,14 @@ def _in_basins(
     shrinkage: float,
 ) -> list[Peak]:
     centres, size = np.array([central(peak.points) for peak in peaks]), _BASINS_AT_ONCE
-    near = nearest_basins(rng, box, survey, centres)
-    likely = likeliest_basins(survey, box.observed, centres, log_weights)
+    ranks = ranked(survey.positions)
+    near = nearest_basins(rng, box, survey, ranks, centres)
+    likely = likeliest_basins(survey, ranks, box.observed, centres, log_weights)
     scale, floor = spread(survey.rows), survey.log_prior.min()
     for start in range(0, max(len(near), len(likely)), size):
         noisy, quiet = [], near[start : start + size]
         for cell in likely[start : start + size]:
-            (noisy if _has_weight(rng, box, cell, peaks[0], shrinkage) else quiet).append(cell)
+            (noisy if has_weight(rng, box, cell, peaks[0], shrinkage) else quiet).append(cell)
         starts = islands.in_basins(rng, box, quiet)
         clouds = [island.survivors for island in islands.evolve(rng, box, starts, scale, floor)]
         # Distance would lead an island out of a noisy region, so those go straight to the climb.
@@ -94,7 +95,7 @@ def _in_basins(
     return peaks
 
 
-def _has_weight(
+def has_weight(
     rng: Generator, box: BlackBox, cell: np.ndarray, best: Peak, shrinkage: float
 ) -> bool:
     """Whether the cell covers the data by its noise, and not just by the range of its θ."""

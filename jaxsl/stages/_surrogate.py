@@ -81,15 +81,16 @@ def fit_surrogate(
     return log_posterior
 
 
+def held_near(log_posterior: LogDensity, start: Shape) -> LogDensity:
+    """With a slight pull toward the start, or a flat direction would run away."""
+    return lambda x: log_posterior(x) - _LEAST_PULL * np.square(start.whiten(x)).sum(1) / 2
+
+
 def explore(
     rng: np.random.Generator, log_posterior: LogDensity, start: Shape, count: int, polish: int
 ) -> tuple[np.ndarray, bool]:
     """As `anneal`. With many parameters, it sets out from a Laplace approximation."""
-
-    def held(points: np.ndarray) -> np.ndarray:
-        return log_posterior(points) - _LEAST_PULL * np.square(start.whiten(points)).sum(1) / 2
-
-    size = len(start.mean)
+    size, held = len(start.mean), held_near(log_posterior, start)
     if size <= _MANY or (found := laplace(held, start, _TRUSTED + np.sqrt(size))) is None:
         return anneal(rng, log_posterior, start, count, polish)
     shape, arrived = found

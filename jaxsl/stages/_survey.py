@@ -8,6 +8,7 @@ from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection, same
 from jaxsl._runner.runner import Runner
 
+USUAL_SURVEY = 4096  # simulations: enough to seed a search
 _MOST_DRAWS = 2**16  # from a prior where nearly all simulations fail, before giving up
 _LEAST_FOUND = 8
 _PIN_POINTS, _PIN_SIMULATIONS = 8, 96
@@ -102,7 +103,20 @@ def pin_summaries(
     rng: np.random.Generator, runner: Runner, selection: Selection, points: np.ndarray
 ) -> Selection:
     """Pin the summaries that nearly always equal their observed value at any of these points."""
-    (kept, pinned), box = selection, runner.black_box(selection)
+    (kept, pinned), atoms = selection, atoms_at(rng, runner, selection, points)
+    if atoms.any() and not atoms.all():
+        chosen = np.array(kept)[atoms]
+        _warn_constant(runner, chosen, "nearly always at the observed value near the posterior")
+        rest = np.array(kept)[~atoms]
+        return Selection(tuple(rest.tolist()), (*pinned, *chosen.tolist()))
+    return selection
+
+
+def atoms_at(
+    rng: np.random.Generator, runner: Runner, selection: Selection, points: np.ndarray
+) -> np.ndarray:
+    """Which of the kept summaries those are."""
+    kept, box = selection.kept, runner.black_box(selection)
     points = np.resize(points, (_PIN_POINTS, runner.size))
     rows = _simulated_in_turn(rng, box, points)
     atoms = _atoms(rows, box.observed)
@@ -115,13 +129,7 @@ def pin_summaries(
         atoms |= _atoms(_simulated_in_turn(rng, box, points[always.argmax()]), box.observed)
     # In float64, large counts and dates that differ can still be the `same`.
     near = np.where(same(rows, box.observed), np.abs(rows - box.observed), 0).max(0)
-    atoms &= (near < 1) | (runner.simulator.dtype == np.float32)
-    if atoms.any() and not atoms.all():
-        chosen = np.array(kept)[atoms]
-        _warn_constant(runner, chosen, "nearly always at the observed value near the posterior")
-        rest = np.array(kept)[~atoms]
-        return Selection(tuple(rest.tolist()), (*pinned, *chosen.tolist()))
-    return selection
+    return atoms & ((near < 1) | (runner.simulator.dtype == np.float32))
 
 
 def _simulated_in_turn(rng: np.random.Generator, box: BlackBox, points: np.ndarray) -> np.ndarray:

@@ -30,12 +30,12 @@ from jaxsl.stages._precision import (
 from jaxsl.stages._resume import Start
 from jaxsl.stages._rivals import fair_to_stays
 from jaxsl.stages._runs import copied, fixes_simulations, start_run
+from jaxsl.stages._shared import SURVEY
 from jaxsl.stages._sticking import covering, sticking_points
-from jaxsl.stages._survey import Survey, screen_summaries, take_survey
+from jaxsl.stages._survey import USUAL_SURVEY, Survey, screen_summaries, take_survey
 
-# Simulations across the prior: enough to seed a search, or only to screen the summaries.
-_SURVEY, _GLANCE, _LEAST_SURVEY = 4096, 256, 32
-_SURVEY_SHARE = 0.1  # of a budget, at most
+_GLANCE, _LEAST_SURVEY = 256, 32  # simulations across the prior, only to screen the summaries
+SURVEY_SHARE = 0.1  # of a budget, at most
 _MOST_REPEATS, _WINDOWS_AGAIN = 3, (64, 128, 256, 256)
 
 
@@ -52,7 +52,10 @@ def warm_up(
 ) -> Warmed:
     count, repeats = plan.chains, 0
     if schedule is None:
-        schedule = [start.resume or Search(), Pooled(brief=start.resume is not None)]
+        schedule = [
+            start.resume or start.shared or Search(),
+            Pooled(brief=start.resume is not None),
+        ]
         count, repeats = (
             _population_size(runner, plan),
             _MOST_REPEATS * plan.proposal._is_pooled,
@@ -111,9 +114,13 @@ def begin(
         _prepare_pooled(runner, plan._replace(proposal=Independent()), count)
     wanted, size = _GLANCE, len(runner.problem.observed)
     if not placed and (not schedule or schedule[0]._searches):
-        most = _SURVEY / (4 if runner.simulator.on_host else 1)
-        wanted = min(most, runner.budget.simulations_left * _SURVEY_SHARE)
-    survey = take_survey(rng, runner, int(max(wanted, _LEAST_SURVEY)), start.positions)
+        most = SURVEY if start.shared else USUAL_SURVEY / (4 if runner.simulator.on_host else 1)
+        wanted = min(most, runner.budget.simulations_left * SURVEY_SHARE)
+    if start.shared is None or start.shared.survey is None:
+        survey = take_survey(rng, runner, int(max(wanted, _LEAST_SURVEY)), start.positions)
+    else:
+        survey = start.shared.survey
+        runner.log.spend(start.shared.share)
     selection = everything(size)
     if plan.likelihood.needs_variation:
         require_resolved_noise(runner, survey)

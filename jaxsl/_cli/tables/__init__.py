@@ -1,9 +1,9 @@
 """Reading a table of numbers from a file, as people and spreadsheets save it. Imports no JAX."""
 
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxsl._cli.tables._binary import read_npy, read_xlsx
 from jaxsl._cli.tables._columns import Column, choose, parse_columns
 from jaxsl._cli.tables._doubts import check_rows
 from jaxsl._cli.tables._grid import MOST, Doubt, Options, check_cells
+from jaxsl._cli.tables._groups import grouped
 from jaxsl._cli.tables._layout import find_layout
 from jaxsl._cli.tables._phrases import counted, listed
 from jaxsl._cli.tables._text import read_text
@@ -36,17 +37,41 @@ def read_table(path: str | os.PathLike[str], **flags: Any) -> DataFile:
     is unreadable or can be read in two ways.
     """
     options = Options(**flags)
-    wanted = [options.column] if isinstance(options.column, str | int) else options.column
     with _refusing(path, has_flags=True):
-        if wanted is not None and len(wanted) == 0:
-            raise ValueError("no column is selected. Name at least one, or leave the choice out.")
+        wanted = _wanted(options)
         columns, notes = _all_columns(path, options)
         chosen, choices = choose(columns, wanted)
+    return _data_file(path, chosen, notes + choices)
+
+
+def read_groups(
+    path: str | os.PathLike[str], group: str, **flags: Any
+) -> tuple[dict[str, DataFile], str]:
+    """As `read_table`, with a data set for each label in the column `group`; and what was read."""
+    options = Options(**flags)
+    with _refusing(path, has_flags=True):
+        wanted = _wanted(options)
+        columns, notes = _all_columns(path, options)
+        rows, chosen, choices = grouped(columns, group, wanted)
+    whole = _data_file(path, chosen, notes + choices)
+    return {
+        k: replace(whole, values=whole.values[own]) for k, own in rows.items()
+    }, whole.description
+
+
+def _wanted(options: Options) -> Sequence[str | int] | None:
+    wanted = [options.column] if isinstance(options.column, str | int) else options.column
+    if wanted is not None and len(wanted) == 0:
+        raise ValueError("no column is selected. Name at least one, or leave the choice out.")
+    return wanted
+
+
+def _data_file(path: str | os.PathLike[str], chosen: list[Column], notes: list[str]) -> DataFile:
     values = np.stack([entry.values for entry in chosen], axis=1)
     for kind, count in (("missing", np.isnan(values).sum()), ("infinite", np.isinf(values).sum())):
-        choices += [counted(int(count), f"{kind} cell")] if count else []
+        notes = [*notes, counted(int(count), f"{kind} cell")] if count else notes
     names = tuple(entry.name for entry in chosen if entry.name is not None)
-    return DataFile(values, names, _description(path, chosen, notes + choices))
+    return DataFile(values, names, _description(path, chosen, notes))
 
 
 def read_columns(path: str | os.PathLike[str]) -> tuple[list[Column], str]:

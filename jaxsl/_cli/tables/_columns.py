@@ -24,6 +24,8 @@ class Column(NamedTuple):
     problem: str | None = None  # about the first cell that is not a number
     flags: str = ""  # that settle the problem
     is_labels: bool = False
+    cells: Sequence[str] = ()  # as they were written, unless the file holds only numbers
+    lines: Sequence[int] = ()
 
 
 def parse_columns(
@@ -43,7 +45,8 @@ def _column(layout: Layout, at: int, place: int, mark: str) -> Column:
     cells = [row.cells[at] for row in layout.body]
     values = [parse(cell, mark) for cell in cells]
     name = layout.header.cells[at] if layout.header else None
-    column = Column(name, np.array(values, np.float64))
+    lines = [row.line for row in layout.body]
+    column = Column(name, np.array(values, np.float64), cells=cells, lines=lines)
     if None not in values:
         return column
     line, cell = layout.body[bad := values.index(None)].line, cells[bad]
@@ -73,7 +76,7 @@ def choose(
     if wanted is None:
         places, notes = _default_places(columns)
     else:
-        places = [_place(columns, entry) for entry in wanted]
+        places = [place_of(columns, entry) for entry in wanted]
         others = [_label(column, at) for at, column in enumerate(columns) if at not in places]
         notes = [f"left out {listed(others)}, as asked"] if others else []
     for at in places:
@@ -118,7 +121,7 @@ def is_counter(column: Column) -> bool:
     return len(values) >= least and _is_whole(values) and bool(np.all(np.diff(values) == 1))
 
 
-def _place(columns: list[Column], entry: str | int) -> int:
+def place_of(columns: list[Column], entry: str | int) -> int:
     matches = [at for at, column in enumerate(columns) if column.name == entry]
     if len(matches) > 1:
         numbers = listed(at + 1 for at in matches)

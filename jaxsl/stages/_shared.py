@@ -1,0 +1,146 @@
+"""The search for one data set of a batch, from a survey of the prior that they all share.
+
+Many islands are a way to find what a small survey would miss. A large one shows at once whether the
+data are near a single place, and then one island will do. Any other data set gets the whole search.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+
+from jaxsl._estimation.black_box import BlackBox
+from jaxsl._estimation.plug_in import plug_in
+from jaxsl._messages.exceptions import falling_back_on
+from jaxsl._runner.chains import taken
+from jaxsl._runner.runner import Runner
+from jaxsl._statistics.clouds import Shape, alike, regress, shape_of, spread, with_intercept
+from jaxsl._statistics.laplace import laplace
+from jaxsl.stages import _islands as islands
+from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._basins import Ranked, distances, likeliest_basins, nearest_basins, ranked
+from jaxsl.stages._fitting import around_normal_peak
+from jaxsl.stages._peaks import (
+    Peak,
+    fits_poorly,
+    halo_of,
+    peaks_near,
+    surrogate_around,
+    weighed,
+)
+from jaxsl.stages._runs import provisional
+from jaxsl.stages._search import placed_in, search, settle
+from jaxsl.stages._second_look import has_weight
+from jaxsl.stages._surrogate import held_near
+from jaxsl.stages._survey import USUAL_SURVEY, Survey, atoms_at, take_survey
+
+SURVEY = 2**14  # a third more than a single fit sees in all
+_MOST_CLIMBS, _STILL, _REACH = 6, 0.5, 3.0  # steps; of the slack for one peak; sds
+_POINTS = 512  # that stand for a peak
+_TESTED, _MOST_PARAMETERS = 40, 16  # points of the halo, beyond those that a quadratic takes
+# The sd of their log weights for each parameter: as they are, and about a quadratic.
+_ROUGHLY, _NEARLY = 1.2, 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSearch(Stage):
+    """With no `survey`, it takes a large one of its own, as when the data sets' inputs differ."""
+
+    survey: Survey | None = field(default=None, repr=False)
+    ranks: Ranked | None = field(default=None, repr=False)
+    share: int = 0  # of the survey's simulations, that each data set is charged
+
+    _searches = True
+
+    def _run(
+        self, rng: Generator, runner: Runner, plan: Plan, population: Population
+    ) -> Population:
+        box, shrinkage = runner.black_box(population.selection), plan.likelihood._pilot_shrinkage
+        survey, population = (
+            population.survey,
+            population._replace(survey=taken(population.survey, slice(USUAL_SURVEY))),
+        )
+        small = len(survey.rows) < SURVEY / 2  # for want of budget
+        if small or population.selection.pinned or not plan.likelihood.needs_variation:
+            return search(rng, runner, plan, population, thorough=True)
+        runner.log.watcher.stage("search")
+        survey, ranks = (
+            survey._replace(rows=box.usable(survey.rows)),
+            self.ranks or ranked(survey.positions),
+        )
+        cloud = _nearest_island(rng, box, survey)
+        with falling_back_on(positions=cloud):
+            normal = (
+                _normal_peak(rng, box, cloud, shrinkage) if box.size <= _MOST_PARAMETERS else None
+            )
+            peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
+            alone = len(peaks) == 1 and _is_alone(rng, box, survey, ranks, peaks[0], shrinkage)
+            alone = alone and not atoms_at(rng, runner, population.selection, cloud).any()
+        if not alone:
+            return search(rng, runner, plan, population, thorough=True)
+        if normal is None:
+            return settle(rng, runner, plan, population, peaks)
+        # With M set, warm-up ends after one window if that bears the proposal out.
+        found = placed_in(runner, population, peaks, normal.points, around_normal_peak(normal))
+        return found._replace(
+            normal=True, simulations=provisional(runner.simulator, plan, len(box.observed))
+        )
+
+
+def shared_search(rng: Generator, runner: Runner, datasets: int) -> SharedSearch:
+    survey = take_survey(rng, runner, SURVEY)
+    return SharedSearch(survey, ranked(survey.positions), -(-runner.budget.simulations // datasets))
+
+
+def _nearest_island(rng: Generator, box: BlackBox, survey: Survey) -> np.ndarray:
+    scale = spread(survey.rows)
+    own = np.argsort(distances(survey.rows, box.observed, scale))[: islands.round_size(box)]
+    island = islands.Island(survey.positions[own], survey.rows[own], np.zeros(len(own)))
+    return islands.evolve(rng, box, [island], scale, survey.log_prior.min())[0].survivors
+
+
+def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: float) -> Peak | None:
+    """The peak near the cloud, if the real posterior is nearly normal well out in its tails."""
+    for _ in range(_MOST_CLIMBS):
+        surrogate, start = surrogate_around(rng, box, Peak(cloud), shrinkage, 2)
+        found = surrogate and laplace(held_near(surrogate, start), start, _REACH)
+        if not found:
+            return None
+        (shape, arrived), before = found, shape_of(cloud)
+        cloud = shape.mean + shape.noise(rng, _POINTS)
+        if arrived and alike(before, shape, _STILL):
+            break
+    else:
+        return None
+    if not _is_normal(rng, box, shape, halo_of(Peak(cloud)), shrinkage):
+        return None
+    return weighed(rng, box, Peak(cloud, settled=True), shrinkage)
+
+
+def _is_normal(
+    rng: Generator, box: BlackBox, shape: Shape, halo: np.ndarray, shrinkage: float
+) -> bool:
+    """Whether the log posterior is quadratic. Its mean and covariance the chains can mend."""
+    first, second = np.triu_indices(box.size)
+    z = shape.whiten(points := halo[: _TESTED + 2 * len(first)])
+    rows = box.simulate(rng, points, 16 * (2 + len(box.observed)), common=True)
+    estimate = plug_in(rows, box.observed, box.resolution, shrinkage)
+    log_weights = estimate.log_likelihood + box.log_prior(points) + np.square(z).sum(1) / 2
+    if not np.isfinite(log_weights).all() or log_weights.std() > _ROUGHLY * box.size**0.5:
+        return False
+    features = with_intercept(np.hstack([z, z[:, first] * z[:, second]]))
+    residuals = log_weights - features @ regress(features, log_weights - log_weights.mean())
+    return bool(residuals.std() < _NEARLY * box.size**0.5)
+
+
+def _is_alone(
+    rng: Generator, box: BlackBox, survey: Survey, ranks: Ranked, peak: Peak, shrinkage: float
+) -> bool:
+    """Whether the peak fits, and the survey shows no other place that might."""
+    centres, equal = peak.points.mean(0, keepdims=True), np.zeros(len(survey.rows))
+    if not peak.settled or fits_poorly(peak, len(box.observed)):
+        return False
+    if nearest_basins(rng, box, survey, ranks, centres):
+        return False
+    cells = likeliest_basins(survey, ranks, box.observed, centres, equal)
+    return not any(has_weight(rng, box, cell, peak, shrinkage) for cell in cells)
