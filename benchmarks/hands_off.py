@@ -1,14 +1,16 @@
 """Is `jaxsl.sample` right with default arguments?
 
-python -m benchmarks.hands_off [--seeds 10] [--first-seed 1000] [--no-baseline]
+python -m benchmarks.hands_off [--seeds 10] [--first-seed 1000] [--no-baseline] [--batch]
     [--suite basic | hard | applied | fresh | large] [PROBLEM ...]
 """
 
 import argparse
+import inspect
 import re
 import sys
 import time
 import warnings
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +27,14 @@ from benchmarks import (
 from benchmarks.problems import Problem
 from jaxsl._inference.opening import opened
 from jaxsl._inference.options import make_plan
+from jaxsl._inference.sample import run_sample
+from jaxsl._inference.sharing import Sharing
+from jaxsl._model.inspection import inspect_model
 from jaxsl._runner.budget import Budget
 from jaxsl._runner.chains import advance
 from jaxsl._runner.positions import locate
 from jaxsl.stages._runs import start_run
+from jaxsl.stages._shared import SharedSearch
 from jaxsl.stages._warmup import population_at
 
 SUITES = {
@@ -54,11 +60,21 @@ class Score(NamedTuple):
     seconds: float
 
 
-def score(problem: Problem, exact: np.ndarray, seed: int) -> Score:
+def fitted(problem: Problem, seed: int, batch: bool) -> Any:
+    if not batch:
+        return jaxsl.sample(problem.model, summaries=problem.observed, seed=seed, progress=False)
+    # One data set, with the search that it would get among many.
+    shared = Sharing(search=SharedSearch(), simulator=inspect_model(problem.model)[0])
+    defaults = {k: x.default for k, x in inspect.signature(jaxsl.sample).parameters.items()}
+    own = {"model": problem.model, "summaries": problem.observed, "seed": seed, "progress": False}
+    return run_sample(SimpleNamespace(**defaults | own, sharing=shared))
+
+
+def score(problem: Problem, exact: np.ndarray, seed: int, batch: bool = False) -> Score:
     started = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = jaxsl.sample(problem.model, summaries=problem.observed, seed=seed, progress=False)
+        result = fitted(problem, seed, batch)
     seconds = time.perf_counter() - started
     ours = [str(x.message) for x in caught if issubclass(x.category, jaxsl.SamplingWarning)]
     draws, attrs = scoring.draws_of(result), result.attrs
@@ -139,12 +155,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--no-baseline", action="store_true")
+    parser.add_argument("--batch", action="store_true", help="with the search of sample_many")
     options = parser.parse_args(arguments)
     rows, everything, gains = [], [], []
     for name in options.problems or SUITES[options.suite]:
         problem = SUITES[options.suite][name]()
         exact = problem.exact()
-        scores = [score(problem, exact, options.first_seed + i) for i in range(options.seeds)]
+        seeds = range(options.first_seed, options.first_seed + options.seeds)
+        scores = [score(problem, exact, seed, options.batch) for seed in seeds]
         walk = (np.nan, 0) if options.no_baseline else best_walk(problem, exact)
         rows.append(report(name, scores, walk))
         everything += scores

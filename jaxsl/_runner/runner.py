@@ -22,7 +22,7 @@ from jaxsl._model.problem import Problem
 from jaxsl._model.simulator import Conditions, Simulator
 from jaxsl._runner import devices, layout
 from jaxsl._runner.budget import Budget
-from jaxsl._runner.compiler import Compiler, memory_of, over_rows, seldom_run
+from jaxsl._runner.compiler import Compiler, execute, memory_of, over_rows, seldom_run
 from jaxsl._runner.log import Log
 from jaxsl._runner.together import Together
 from jaxsl.likelihoods import Likelihood
@@ -160,8 +160,23 @@ class Runner:
     def prior(self, positions: np.ndarray) -> Any:
         """The prior's `Point` at each position [n, p]."""
         prior, inputs = self.simulator.prior, self.problem.conditions.inputs
-        many = len(positions) > _TILES_IN_A_LOT * _PRIOR_TILE and jax.process_count() == 1
-        return self.compiler.map_rows(_evaluate, prior, (positions,), inputs, _PRIOR_TILE, many)
+        if not 0 < (count := len(positions)) <= _TILES_IN_A_LOT * _PRIOR_TILE:
+            spread = jax.process_count() == 1
+            return self.compiler.map_rows(
+                _evaluate, prior, (positions,), inputs, _PRIOR_TILE, spread
+            )
+        # The search asks thousands of times, and looking the program up would take most of each.
+        tiles = np.resize(
+            np.asarray(positions, float), (-(-count // _PRIOR_TILE), _PRIOR_TILE, self.size)
+        )
+        parts = [execute(self._prior_program, inputs, tile) for tile in tiles]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+    @cached_property
+    def _prior_program(self) -> Any:
+        arguments = self.problem.conditions.inputs, np.zeros((_PRIOR_TILE, self.size))
+        static = _evaluate, self.simulator.prior
+        return self.compiler.finish(self.compiler.start(over_rows, static, arguments))
 
     def inside(self, positions: np.ndarray) -> np.ndarray:
         """Those that the prior allows."""

@@ -15,13 +15,16 @@ class Parts(NamedTuple):
     covariance: np.ndarray
 
 
-def _responsibilities(points: np.ndarray, parts: Parts, degrees: float | None = None) -> np.ndarray:
-    """[K, n]. Student tails keep a stray point from dragging a narrow component to it."""
-    factors = np.linalg.cholesky(parts.covariance)
-    distance = np.square((points - parts.mean[:, None]) @ np.linalg.inv(factors).mT).sum(2)
+def _responsibilities(
+    columns: np.ndarray, parts: Parts, degrees: float | None = None
+) -> np.ndarray:
+    """[K, n], of points [p, n]. Student tails keep a stray point from dragging a component."""
+    factors, size = np.linalg.cholesky(parts.covariance), len(columns)
+    whitened = np.linalg.inv(factors) @ (columns - parts.mean[..., None])
+    distance = np.einsum("kin,kin->kn", whitened, whitened)
     log_height = np.log(parts.weight) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
-    degrees = degrees or most_degrees(points.shape[1])
-    tails = (degrees + points.shape[1]) / 2 * np.log1p(distance / degrees)
+    degrees = degrees or most_degrees(size)
+    tails = (degrees + size) / 2 * np.log1p(distance / degrees)
     return softmax(log_height[:, None] - tails, axis=0)
 
 
@@ -30,12 +33,13 @@ def improve(
 ) -> Parts:
     """Expectation-maximisation, with each component held toward its start by a few draws."""
     parts, held = start, 1 + points.shape[1] / 2
+    columns = points.T.copy()  # NumPy is several times faster with the long axis last
     for _ in range(rounds):
-        shares = worth * _responsibilities(points, parts, degrees)
+        shares = worth * _responsibilities(columns, parts, degrees)
         count = shares.sum(1)
         mean = (shares @ points + 0.1 * start.mean) / (count + 0.1)[:, None]
-        centred = points - mean[:, None]
-        scatter = (centred * shares[..., None]).mT @ centred
+        centred = columns - mean[..., None]
+        scatter = (centred * shares[:, None]) @ centred.mT
         covariance = (scatter + held * start.covariance) / (count + held)[:, None, None]
         factors = safe_factor(covariance, mean)
         parts = Parts((count + 0.1) / (count + 0.1).sum(), mean, factors @ factors.mT)
@@ -44,7 +48,7 @@ def improve(
 
 def split(points: np.ndarray, parts: Parts, room: int) -> Parts:
     """Cut the heaviest components in two, each along the direction in which it is least normal."""
-    shares, pieces = _responsibilities(points, parts), []
+    shares, pieces = _responsibilities(points.T, parts), []
     heavy = np.argsort(-parts.weight)[: room - len(parts.weight)]
     for index, (weight, mean, covariance) in enumerate(zip(*parts, strict=True)):
         if index not in heavy or weight < 0.02:

@@ -81,6 +81,8 @@ def warp(points: Any, source: Any, target: Any) -> tuple[Any, Any]:
     """Map points [..., p] from `source` knots to `target` knots. Also gives the log Jacobian."""
     xp = points.__array_namespace__()
     slopes = (target[..., 1:] - target[..., :-1]) / (source[..., 1:] - source[..., :-1])
+    if xp is np:  # which is quick to index, where compiled code is quick to select
+        return _warp_by_index(points, *np.broadcast_arrays(source, target), slopes)
     # The outer segments go on for ever.
     above = (points[..., None] >= source[..., :-1]) | (np.arange(len(SCORES) - 1) == 0)
     beyond = (points[..., None] >= source[..., 1:]) & (np.arange(len(SCORES) - 1) < len(SCORES) - 2)
@@ -90,14 +92,28 @@ def warp(points: Any, source: Any, target: Any) -> tuple[Any, Any]:
     return mapped, xp.sum(xp.log(xp.sum(xp.where(chosen, slopes, 0.0), axis=-1)), axis=-1)
 
 
+def _warp_by_index(
+    points: np.ndarray, source: np.ndarray, target: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    columns = zip(source, np.moveaxis(points, -1, 0), strict=True)
+    segments = np.stack([np.searchsorted(knots[1:-1], x, "right") for knots, x in columns], -1)
+    at = np.arange(len(source)), segments
+    return target[at] + slopes[at] * (points - source[at]), np.log(slopes)[at].sum(-1)
+
+
 def component_log_densities(mixture: Mixture, points: Any) -> Any:
     """log(weight × density) of each component at points [..., p]: shape [..., K]."""
     xp = points.__array_namespace__()
-    scores, log_slope = warp(points, mixture.knots, SCORES)
+    unwarped = xp is np and not mixture.warped.any()
+    scores, log_slope = (
+        (points, points[..., 0]) if unwarped else warp(points, mixture.knots, SCORES)
+    )
     placed = xp.where(mixture.warped[:, None], scores[..., None, :], points[..., None, :])
     centred, optimize = placed - mixture.mean, True if xp is np else "auto"  # NumPy then uses BLAS
     whitened = xp.einsum("kij,...kj->...ki", mixture.inverse, centred, optimize=optimize)
-    distance = xp.sum(whitened**2, axis=-1)
+    distance = (
+        np.einsum("...i,...i->...", whitened, whitened) if xp is np else (whitened**2).sum(-1)
+    )
     return (
         xp.log(xp.maximum(mixture.weight, 1e-300))
         + mixture.log_constant

@@ -41,7 +41,7 @@ class Population(NamedTuple):
     placed: bool  # whether the positions are more than draws from the prior
     starts: np.ndarray | None = None  # the user's, which may outnumber the chains in warm-up
     peaks: Mixture | None = None
-    normal: bool = False  # the search found one peak, and found it nearly normal
+    normal: bool = False  # the search found one peak, and found it roughly normal
     fair_simulations: float = 0.0  # the least M at which the plug-in weighs the peaks rightly
     tuning: Tuning | None = None
     pilot: Pilot | None = None

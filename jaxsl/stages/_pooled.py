@@ -129,7 +129,7 @@ def _beyond_the_draws(
     assert population.tuning is not None and population.peaks is not None
     mixture, draws = population.tuning.mixture, trace.position.reshape(-1, runner.size)
     spare = np.count_nonzero(_core_weights(mixture)) - len(population.peaks.weight)
-    if spare < _CURVED or population.gross_misfit or not draws.std(0).all():
+    if spare < _CURVED or population.normal or population.gross_misfit or not draws.std(0).all():
         return []
     box, (rng,) = runner.black_box(population.selection), rng.spawn(1)
     draws = draws[:: -(-len(draws) // _RECENT)]

@@ -14,7 +14,7 @@ from jaxsl._estimation.plug_in import plug_in
 from jaxsl._messages.exceptions import falling_back_on
 from jaxsl._runner.chains import taken
 from jaxsl._runner.runner import Runner
-from jaxsl._statistics.clouds import Shape, alike, regress, shape_of, spread, with_intercept
+from jaxsl._statistics.clouds import Shape, alike, effective_count, shape_of, spread
 from jaxsl._statistics.laplace import laplace
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._base import Plan, Population, Stage
@@ -23,23 +23,23 @@ from jaxsl.stages._fitting import around_normal_peak
 from jaxsl.stages._peaks import (
     Peak,
     fits_poorly,
+    flattening,
     halo_of,
+    mattering,
     peaks_near,
     surrogate_around,
     weighed,
 )
 from jaxsl.stages._runs import provisional
 from jaxsl.stages._search import placed_in, search, settle
-from jaxsl.stages._second_look import has_weight
+from jaxsl.stages._second_look import has_weight, second_look
 from jaxsl.stages._surrogate import held_near
 from jaxsl.stages._survey import USUAL_SURVEY, Survey, atoms_at, take_survey
 
 SURVEY = 2**14  # a third more than a single fit sees in all
 _MOST_CLIMBS, _STILL, _REACH = 6, 0.5, 3.0  # steps; of the slack for one peak; sds
 _POINTS = 512  # that stand for a peak
-_TESTED, _MOST_PARAMETERS = 40, 16  # points of the halo, beyond those that a quadratic takes
-# The sd of their log weights for each parameter: as they are, and about a quadratic.
-_ROUGHLY, _NEARLY = 1.2, 0.35
+_TESTED, _ROUGHLY = 40, 0.35  # points of the halo; the effective share, about 0.5 at best
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,36 +55,29 @@ class SharedSearch(Stage):
     def _run(
         self, rng: Generator, runner: Runner, plan: Plan, population: Population
     ) -> Population:
-        box, shrinkage = runner.black_box(population.selection), plan.likelihood._pilot_shrinkage
-        survey, population = (
-            population.survey,
-            population._replace(survey=taken(population.survey, slice(USUAL_SURVEY))),
-        )
+        survey, selection = population.survey, population.selection
+        population = population._replace(survey=taken(survey, slice(USUAL_SURVEY)))
         small = len(survey.rows) < SURVEY / 2  # for want of budget
-        if small or population.selection.pinned or not plan.likelihood.needs_variation:
+        if small or selection.pinned or not plan.likelihood.needs_variation:
             return search(rng, runner, plan, population, thorough=True)
         runner.log.watcher.stage("search")
-        survey, ranks = (
-            survey._replace(rows=box.usable(survey.rows)),
-            self.ranks or ranked(survey.positions),
-        )
-        cloud = _nearest_island(rng, box, survey)
+        box, shrinkage = runner.black_box(selection), plan.likelihood._pilot_shrinkage
+        survey = survey._replace(rows=box.usable(survey.rows))
+        cloud, ranks = _nearest_island(rng, box, survey), self.ranks or ranked(survey.positions)
         with falling_back_on(positions=cloud):
-            normal = (
-                _normal_peak(rng, box, cloud, shrinkage) if box.size <= _MOST_PARAMETERS else None
-            )
+            normal = _normal_peak(rng, box, cloud, shrinkage)
             peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
-            alone = len(peaks) == 1 and _is_alone(rng, box, survey, ranks, peaks[0], shrinkage)
-            alone = alone and not atoms_at(rng, runner, population.selection, cloud).any()
-        if not alone:
+            plain = _is_plain(peaks, box) and not atoms_at(rng, runner, selection, cloud).any()
+            if plain and _has_rivals(rng, box, survey, ranks, peaks[0], shrinkage):
+                plain = _is_plain(mattering(second_look(rng, box, survey, peaks, shrinkage)), box)
+        if not plain:
             return search(rng, runner, plan, population, thorough=True)
         if normal is None:
             return settle(rng, runner, plan, population, peaks)
         # With M set, warm-up ends after one window if that bears the proposal out.
+        simulations = provisional(runner.simulator, plan, len(box.observed))
         found = placed_in(runner, population, peaks, normal.points, around_normal_peak(normal))
-        return found._replace(
-            normal=True, simulations=provisional(runner.simulator, plan, len(box.observed))
-        )
+        return found._replace(normal=True, simulations=simulations)
 
 
 def shared_search(rng: Generator, runner: Runner, datasets: int) -> SharedSearch:
@@ -100,7 +93,7 @@ def _nearest_island(rng: Generator, box: BlackBox, survey: Survey) -> np.ndarray
 
 
 def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: float) -> Peak | None:
-    """The peak near the cloud, if the real posterior is nearly normal well out in its tails."""
+    """The peak near the cloud, if the real posterior is roughly normal well out in its tails."""
     for _ in range(_MOST_CLIMBS):
         surrogate, start = surrogate_around(rng, box, Peak(cloud), shrinkage, 2)
         found = surrogate and laplace(held_near(surrogate, start), start, _REACH)
@@ -120,27 +113,27 @@ def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: fl
 def _is_normal(
     rng: Generator, box: BlackBox, shape: Shape, halo: np.ndarray, shrinkage: float
 ) -> bool:
-    """Whether the log posterior is quadratic. Its mean and covariance the chains can mend."""
-    first, second = np.triu_indices(box.size)
-    z = shape.whiten(points := halo[: _TESTED + 2 * len(first)])
+    """Roughly: the chains can mend the rest."""
+    points = halo[: _TESTED + 4 * box.size]
     rows = box.simulate(rng, points, 16 * (2 + len(box.observed)), common=True)
     estimate = plug_in(rows, box.observed, box.resolution, shrinkage)
-    log_weights = estimate.log_likelihood + box.log_prior(points) + np.square(z).sum(1) / 2
-    if not np.isfinite(log_weights).all() or log_weights.std() > _ROUGHLY * box.size**0.5:
-        return False
-    features = with_intercept(np.hstack([z, z[:, first] * z[:, second]]))
-    residuals = log_weights - features @ regress(features, log_weights - log_weights.mean())
-    return bool(residuals.std() < _NEARLY * box.size**0.5)
+    log_weights = estimate.log_likelihood + box.log_prior(points)
+    log_weights += flattening(box.size) * np.square(shape.whiten(points)).sum(1) / 2
+    return bool(np.isfinite(log_weights).all()) and effective_count(log_weights) > _ROUGHLY * len(
+        points
+    )
 
 
-def _is_alone(
+def _is_plain(peaks: list[Peak], box: BlackBox) -> bool:
+    return len(peaks) == 1 and peaks[0].settled and not fits_poorly(peaks[0], len(box.observed))
+
+
+def _has_rivals(
     rng: Generator, box: BlackBox, survey: Survey, ranks: Ranked, peak: Peak, shrinkage: float
 ) -> bool:
-    """Whether the peak fits, and the survey shows no other place that might."""
+    """Whether the survey shows any other place that might fit."""
     centres, equal = peak.points.mean(0, keepdims=True), np.zeros(len(survey.rows))
-    if not peak.settled or fits_poorly(peak, len(box.observed)):
-        return False
     if nearest_basins(rng, box, survey, ranks, centres):
-        return False
+        return True
     cells = likeliest_basins(survey, ranks, box.observed, centres, equal)
-    return not any(has_weight(rng, box, cell, peak, shrinkage) for cell in cells)
+    return any(has_weight(rng, box, cell, peak, shrinkage) for cell in cells)
