@@ -7,6 +7,7 @@ import pytest
 from benchmarks import goodness, goodness_fitted, hands_off, identifiability, studies
 from benchmarks.automatic_summaries.__main__ import main as automatic_summaries
 from benchmarks.emulation.__main__ import main as emulation
+from benchmarks.gpu.__main__ import main as gpu
 from benchmarks.normality.__main__ import main as normality
 from benchmarks.speed.__main__ import main as speed
 from tests.helpers import data_file
@@ -18,6 +19,11 @@ def test_speed(tmp_path):
     assert not speed(["--quick", "--out", str(tmp_path)])
     rows = json.loads((tmp_path / "speed.json").read_text())["rows"]
     assert rows[0]["agrees"] and (tmp_path / "speed.png").exists()
+
+
+def test_gpu_timings_in_rehearsal(capsys):
+    assert not gpu(["--rehearse"])
+    assert "'two_modes': True" in capsys.readouterr().out
 
 
 def test_hands_off(capsys):

@@ -1,8 +1,8 @@
 """Every example in the README, the docs and the notebooks runs."""
 
-import inspect
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)(?: title=\"(\S+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # `.ci/run` runs the installs and the tests, and test_benchmarks.py runs the benchmarks.
 ELSEWHERE = ("python -m venv", "python -m benchmarks", ".venv/bin/", "pip install", "ruff", "ty ")
+ELSEWHERE += ("sphinx-build",)  # it has a test of its own below
 
 
 @pytest.mark.optimized
@@ -47,18 +48,35 @@ def test_examples_run(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_has_every_public_name_and_argument():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    lines = dict(re.findall(r"^\| `([\w.]+)([(`].*)", text, re.MULTILINE)[::-1])
-    public = {name: getattr(jaxsl, name) for name in jaxsl.__all__}
-    for name, module in list(public.items()):
-        if inspect.ismodule(module):
-            del public[name]
-            public |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
-    for name, item in public.items():
-        assert name in lines
-        for argument in () if name.endswith("Warning") else inspect.signature(item).parameters:
-            assert argument.startswith("_") or re.search(rf"\b{argument}\b", lines[name]), name
+def build_site(source, site):
+    """The documented command."""
+    command = [sys.executable, "-m", "sphinx", "-W", "--keep-going", "-q", source, site]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_every_public_name_and_the_notebooks_figures(tmp_path):
+    built = build_site(ROOT / "docs", tmp_path / "site")
+    assert not built.returncode, built.stderr
+    reference = (tmp_path / "site" / "api.html").read_text(encoding="utf-8")
+    for name in jaxsl.__all__:
+        members = getattr(getattr(jaxsl, name), "__all__", [])
+        for full in [f"{name}.{member}" for member in members] or [name]:
+            assert f'id="jaxsl.{full}"' in reference, full
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        page = tmp_path / "site" / "notebooks" / f"{notebook.stem}.html"
+        assert "_images/" in page.read_text(encoding="utf-8")
+    assert "covari" in (tmp_path / "site" / "searchindex.js").read_text(encoding="utf-8")
+    assert 'class="math' in (tmp_path / "site" / "sampler.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["gone.md", "index.md#gone", "gone.png"])
+def test_a_broken_link_fails_the_build(link, tmp_path):
+    shutil.copy(ROOT / "docs" / "conf.py", tmp_path)
+    (tmp_path / "index.md").write_text(f"# Title\n\n[A link]({link})\n")
+    built = build_site(tmp_path, tmp_path / "site")
+    assert built.returncode and "gone" in built.stderr
 
 
 @pytest.mark.slow

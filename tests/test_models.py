@@ -59,7 +59,9 @@ def many_summaries(model, thetas, count):
 
 
 # These take longest to compile, and test_models_simulators.py runs each of them.
-MARKS = dict.fromkeys(["toad", "ricker", "boom-bust", "gaussian-mixture"], pytest.mark.ci)
+MARKS = dict.fromkeys(
+    ["toad", "ricker", "blowfly", "boom-bust", "gaussian-mixture"], pytest.mark.ci
+)
 MARKS |= dict.fromkeys(VARIANTS.keys() - CATALOG.keys(), pytest.mark.slow)
 
 
@@ -99,6 +101,7 @@ def test_equal_models_are_equal_and_the_prior_can_be_replaced(variant):
     ("name", "shape"),
     [
         *((name, (77,)) for name in ("g-and-k", "ma2", "boom-bust", "alpha-stable", "ricker")),
+        ("blowfly", (77,)),
         ("supernova", (20,)),
         ("gaussian-mixture", (77, 2)),
         ("toad", (12, 5)),

@@ -51,6 +51,18 @@ def test_ricker():
     assert_same_distributions(found, rng.poisson(10 * np.transpose(sizes[50:])))
 
 
+@pytest.mark.ci
+def test_blowfly():
+    rng, count = np.random.default_rng(0), 3000
+    flies = [np.full(count, 200)] * 14
+    for _ in range(226):
+        fertility, mortality = rng.gamma(1 / 0.3**2, 0.3**2, (2, count))
+        recruits = rng.poisson(6.5 * flies[-14] * np.exp(-flies[-14] / 400) * fertility)
+        flies.append(recruits + rng.binomial(flies[-1], np.exp(-0.16 * mortality)))
+    found = datasets(models.blowfly(n=13), CATALOG["blowfly"].truth, count)
+    assert_same_distributions(found, np.transpose(flies[214::2]))
+
+
 @pytest.mark.parametrize("returns", ["random", "nearest"])
 def test_toad(returns):
     rng, count, days = np.random.default_rng(0), 4000, 14
