@@ -14,10 +14,10 @@ from jaxsl._cli import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "docs" / "notebooks").glob("*.ipynb"))
 BLOCK = re.compile(r"^```(python|sh)(?: title=\"(\S+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
-# `.ci/run` runs the installs and the tests, and test_benchmarks.py runs the benchmarks.
+# `.ci/run` runs the installs and the tests. The benchmarks and the site have tests of their own.
 ELSEWHERE = ("python -m venv", "python -m benchmarks", ".venv/bin/", "pip install", "ruff", "ty ")
-ELSEWHERE += ("sphinx-build",)  # it has a test of its own below
 
 
 @pytest.mark.optimized
@@ -55,7 +55,7 @@ def build_site(source, site):
 
 
 @pytest.mark.slow
-def test_the_site_builds_with_every_public_name_and_the_notebooks_figures(tmp_path):
+def test_the_site_builds_with_every_public_name_and_figure(tmp_path):
     built = build_site(ROOT / "docs", tmp_path / "site")
     assert not built.returncode, built.stderr
     reference = (tmp_path / "site" / "api.html").read_text(encoding="utf-8")
@@ -63,7 +63,7 @@ def test_the_site_builds_with_every_public_name_and_the_notebooks_figures(tmp_pa
         members = getattr(getattr(jaxsl, name), "__all__", [])
         for full in [f"{name}.{member}" for member in members] or [name]:
             assert f'id="jaxsl.{full}"' in reference, full
-    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+    for notebook in NOTEBOOKS:
         page = tmp_path / "site" / "notebooks" / f"{notebook.stem}.html"
         assert "_images/" in page.read_text(encoding="utf-8")
     assert "covari" in (tmp_path / "site" / "searchindex.js").read_text(encoding="utf-8")
@@ -80,7 +80,7 @@ def test_a_broken_link_fails_the_build(link, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.stem)
 def test_notebooks_run_at_a_reduced_size(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -46,7 +46,7 @@ class GhuryeOlkin(WithCovariance):
     Call it with `simulated` [M, d], where M > d + 3, and `observed` [d]. With q the squared
     Mahalanobis distance and t = 1 − Mq / (M − 1)², the estimate is zero if t ≤ 0, and otherwise
 
-        Γ((M − 1)/2) / Γ((M − d − 1)/2) · (M / (π (M − 1)²))^(d/2) · |Σ|^(−1/2) · t^((M − d − 3)/2).
+        Γ((M − 1)/2) / Γ((M − d − 1)/2) · (M / (π (M − 1)²))^(d/2) / √det Σ · t^((M − d − 3)/2).
 
     Args:
         covariance: The estimator of Σ. Only `Sample()` keeps the estimate unbiased.

@@ -31,7 +31,7 @@ class Misspecified(WithCovariance):
     Args:
         adjust: `"variance"` is log N(s; μ, Σ + diag(σγ)²), with exponential priors on γ.
             `"mean"` is log N(s; μ + σγ, Σ), with Laplace priors.
-        scale: The prior mean of |γⱼ|.
+        scale: The prior mean of the size of γⱼ.
         covariance: The estimator of Σ.
 
     >>> print(Misspecified("mean")([[-1], [0], [1]], [50], adjustment=[50]).round(4))

@@ -22,7 +22,7 @@ def ma2(n: int = 50, *, prior: Any = None) -> Model:
     Args:
         n: the length of the series.
         prior: replaces the uniform prior on the triangle where the process is invertible,
-            |theta1| - 1 < theta2 < 1.
+            abs(theta1) - 1 < theta2 < 1.
 
     >>> import jaxsl
     >>> jaxsl.simulate(ma2(), {"theta1": 0.6, "theta2": 0.2}).shape

@@ -71,7 +71,7 @@ def autocovariance(x: ArrayLike, max_lag: int, axis: int = -1) -> Array:
 
 
 def regression(x: ArrayLike, y: ArrayLike, *, intercept: bool = False) -> Array:
-    """The coefficients b that minimise |y - x b|².
+    """The coefficients b that minimise ‖y - x b‖².
 
     The columns are scaled and then orthogonalised, so powers of a count work in float32. A column
     that is zero, or a combination of earlier ones, gets the coefficient 0. With an intercept, so
