@@ -136,7 +136,7 @@ def _program(runner: Runner, run: Run, tiles: int) -> Callable[..., Any]:
         device = devices.device_of(tile)
         if not run.accelerated:
             return execute(ready[device], states, schedule, settings)
-        with jax.enable_x64(True):
+        with runner.on_device(), jax.enable_x64(True):
             return in_scans(ready[device], states, schedule, jax.device_put(settings, device))
 
     def launch_together(tile: int, *arguments: Any) -> Any:

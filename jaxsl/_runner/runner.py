@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Generator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -223,7 +223,14 @@ class Runner:
         if tile:
             return run(tile, True)
         tile = layout.lot_tile(simulator, self.room, len(keys))
-        return run(tile, self.together is None, self.after_tile)
+        with self.on_device():
+            return run(tile, self.together is None, self.after_tile)
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        """The fits of a batch take turns on an accelerator."""
+        return (
+            self.together.device if self.together and self.simulator.accelerated else nullcontext()
+        )
 
     def after_tile(self, simulations: int, seconds: float) -> None:
         """Of a JAX simulator. Hosts must stop together, between lots."""

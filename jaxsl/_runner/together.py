@@ -29,7 +29,8 @@ class Together:
     def __init__(self, most: int) -> None:
         self.most = most
         self._waiting: dict[Hashable, list[_Request]] = {}
-        self._queue, self._device = threading.Lock(), threading.Lock()
+        self._queue = threading.Lock()
+        self.device = threading.RLock()  # a launch may need all the memory that is allowed
 
     def run(self, kind: Hashable, width: int, arguments: Any, launch: Callable[..., Any]) -> Any:
         """What `launch` gives for these arguments, stacked with others of their `kind`."""
@@ -38,7 +39,7 @@ class Together:
             waiting = self._waiting.setdefault(kind, [])
             waiting.append(own)
         while not own.result.done():
-            with self._device:
+            with self.device:
                 with self._queue:
                     requests = [] if own.result.done() else waiting[:width]
                     del waiting[: len(requests)]

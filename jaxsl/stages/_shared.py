@@ -96,8 +96,7 @@ def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: fl
     """The peak near the cloud, if the real posterior is roughly normal well out in its tails."""
     for _ in range(_MOST_CLIMBS):
         surrogate, start = surrogate_around(rng, box, Peak(cloud), shrinkage, 2)
-        found = surrogate and laplace(held_near(surrogate, start), start, _REACH)
-        if not found:
+        if surrogate is None or not (found := laplace(held_near(surrogate, start), start, _REACH)):
             return None
         (shape, arrived), before = found, shape_of(cloud)
         cloud = shape.mean + shape.noise(rng, _POINTS)
