@@ -74,7 +74,7 @@ def test_the_site_builds_with_every_public_name_and_figure(tmp_path):
 @pytest.mark.parametrize("link", ["gone.md", "index.md#gone", "gone.png"])
 def test_a_broken_link_fails_the_build(link, tmp_path):
     shutil.copy(ROOT / "docs" / "conf.py", tmp_path)
-    (tmp_path / "index.md").write_text(f"# Title\n\n[A link]({link})\n")
+    (tmp_path / "index.md").write_text(f"# Title\n\n[A link]({link})\n", encoding="utf-8")
     built = build_site(tmp_path, tmp_path / "site")
     assert built.returncode and "gone" in built.stderr
 

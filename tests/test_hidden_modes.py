@@ -18,7 +18,7 @@ from jaxsl._statistics.clouds import alike, lumps, shape_of
 from jaxsl._statistics.diagnostics import sd_error
 from jaxsl._statistics.mixture import student_mixture
 from jaxsl.stages._arms import missed_stretches
-from jaxsl.stages._basins import likeliest_basins
+from jaxsl.stages._basins import likeliest_basins, ranked
 from jaxsl.stages._peaks import Peak
 from jaxsl.stages._rivals import _overstatement, fair_simulations, fair_to_stays
 from jaxsl.stages._sticking import sticking_points
@@ -103,7 +103,7 @@ def test_a_noisy_region_that_covers_the_data_is_a_basin():
     noisy = (positions > 7).all(1, keepdims=True)
     rows = np.where(noisy, rng.normal(5, 5, (4096, 2)), rng.normal(positions + 5, 0.1))
     survey, known = Survey(positions, np.zeros(4096), rows), np.array([[-5.0, -5.0]])
-    basins = likeliest_basins(survey, np.zeros(2), known, np.zeros(4096))
+    basins = likeliest_basins(survey, ranked(survey.positions), np.zeros(2), known, np.zeros(4096))
     assert any((cloud.mean(0) > 6).all() for cloud in basins)
 
 

@@ -41,7 +41,7 @@ def summaries_at(model, theta, key):
         if model.shortcut:
             return flatten(model.shortcut.simulate(theta, model.shortcut.noise(key)))
         data = model.simulate(theta, model.noise(key))
-        return flatten(call(model.summarize, data, observed=COUNTS))
+        return flatten(call(model.summarize, data, observed=np.resize(COUNTS, len(data))))
 
 
 def batched(model):

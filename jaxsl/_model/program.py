@@ -5,7 +5,8 @@ Compiled code is keyed on this, so it cannot go stale.
 
 import hashlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
@@ -16,11 +17,12 @@ from jaxsl._model.rewriting.jaxprs import all_equations, is_key
 from jaxsl._model.tracing import forget_users_traces, trace
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True)
+class Program:
     digest: str  # of the operations and constants, but not of names, files or comments
     opaque: tuple[Any, ...]  # what has no value to compare, such as a callback to Python
     largest_draw: int = 0  # the most bytes that it makes from a key at once
-    all_bytes: int = 0  # of every value that it makes, as if none were ever freed
+    all_bytes: int = field(default=0, compare=False)  # of every value made, as if none were freed
 
 
 _known: WeakKeyDictionary[Any, Program] = WeakKeyDictionary()  # most inner jaxprs are JAX's own
