@@ -1,6 +1,7 @@
 """The `jaxsl` command. JAX is imported only once the arguments have been read."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -18,6 +19,10 @@ _NO_READER = (errno.EPIPE, errno.EINVAL, errno.EIO)
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if owns_process := arguments is None:
+        gc.set_threshold(
+            100_000
+        )  # imports and traces leave millions of objects, and little garbage
     out, err = (stream and _ForgivingStream(stream) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err), ExitStack() as restoring:
         # On SIGTERM as on Ctrl-C, the command saves what there is, and then ends by itself.
@@ -26,6 +31,8 @@ def main(arguments: list[str] | None = None) -> int:
             restoring.callback(signal.signal, signal.SIGTERM, previous)
         status = _run(build_parser().parse_args(arguments))
         print(end="", flush=True)
+    if owns_process:
+        gc.freeze()  # or Python would go through them all once more as it exits
     return status
 
 

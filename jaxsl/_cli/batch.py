@@ -23,9 +23,7 @@ from jaxsl._results.table import table_of
 
 def check_flags(options: Namespace) -> None:
     if options.group is None:
-        if options.results:
-            raise ValueError("--results is for a batch. Add --group, or use --out alone.")
-        return
+        raise ValueError("--results is for a batch. Add --group, or use --out alone.")
     if options.summaries:
         raise ValueError("--group takes data, not --summaries. Leave one of them out.")
     if Path(options.out).suffix.lower() != ".csv":

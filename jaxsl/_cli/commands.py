@@ -13,7 +13,7 @@ import jax
 import xarray as xr
 
 import jaxsl
-from jaxsl._cli import batch, choices, observations, report
+from jaxsl._cli import choices, observations, report
 from jaxsl._cli.parser import INTERRUPTED, NOT_CONVERGED
 from jaxsl._cli.tables import DataFile, Options, read_columns, read_groups, read_table
 from jaxsl._inference.emulate.columns import Columns
@@ -46,8 +46,10 @@ def demo(options: Namespace) -> int:
 
 def sample(options: Namespace) -> int:
     arguments = choices.sample_options(options)
-    batch.check_flags(options)
-    if options.group is not None:
+    if options.group is not None or options.results:
+        from jaxsl._cli import batch  # slow to import
+
+        batch.check_flags(options)
         groups, description = read_groups(_source(options), options.group, **_flags(options))
         _say(description)
         return batch.fit_groups(options, groups, arguments)
