@@ -136,12 +136,14 @@ def test_every_row_goes_to_its_group_in_order(tmp_path_factory, rows):
     [
         ("site,y\nnorth,1.5\n,2.5\nsouth,7", {}, "line 3 has no label"),
         ("site,y\nnorth,1.5\nNorth,2.5\nsouth,7", {}, "differ only in case"),
+        ("site,y\nnorth,1.5\nnorth.,2.5\nsouth,7", {}, "differ only in case"),
+        ("site,y\nvallée,1.5\nvalle\u0301e,2.5\nsouth,7", {}, "differ only in case"),
         ("site\n4\n4\n7", {}, "only the grouping column"),
         ("site,y\n4,1.5\n4,2.5\n7,9", {"column": ["site"]}, "both the groups and the data"),
         ("plot,y\n4,1.5\n4,2.5\n7,9", {}, "no column 'site'"),
     ],
 )
 def test_doubtful_groups_are_refused(text, flags, message, tmp_path):
-    (tmp_path / "data.csv").write_text(text)
+    (tmp_path / "data.csv").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         read_groups(tmp_path / "data.csv", "site", **flags)

@@ -1,5 +1,6 @@
 """Splitting a table's rows into data sets, by the labels in one column."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -42,9 +43,9 @@ def _require_distinct(labels: dict[str, list[int]]) -> None:
     """A slip of the shift key or the space bar would cut one data set in two."""
     seen: dict[str, str] = {}
     for label in labels:
-        plain = " ".join(label.casefold().split())
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".,;").split())
         if len(plain) > 2 and (twin := seen.setdefault(plain, label)) != label:
             raise ValueError(
-                f"the groups {quoted(twin)} and {quoted(label)} differ only in case or spacing. "
-                "Spell them alike if they are one group, or give them names of their own."
+                f"the groups {quoted(twin)} and {quoted(label)} differ only in case, spacing or "
+                "the like. Spell them alike if they are one group, or else give them other names."
             )
