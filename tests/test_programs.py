@@ -246,3 +246,65 @@ def test_a_prior_may_loop_but_not_sample_in_a_loop():
             fit(TOY.replace(prior=prior), [1.0, -2.0])
     drawn = jaxsl.predict(TOY.replace(prior=summed), draws=2).prior["x"]
     np.testing.assert_allclose(drawn[0, 0], [1, 2], atol=0.02)
+
+
+def scaled_by(weights, inner="plain"):
+    def scaled(x):
+        return x * weights
+
+    wrapped = {
+        "plain": scaled,
+        "jit": jax.jit(scaled),
+        "scan": lambda x: jax.lax.scan(lambda x, _: (scaled(x), None), x, length=1)[0],
+    }[inner]
+    return TOY.replace(simulate=lambda theta, z: wrapped(theta["x"]))
+
+
+def compiled_total(model):
+    """The sum of the summaries at x = 1, from a program that jaxsl compiles and keeps."""
+    options = {"likelihood": lambda simulated, _: simulated[0].sum(), "simulations_per_step": 4}
+    return jaxsl.log_likelihood(model, {"x": 1.0}, [1.0, 1.0], **options)
+
+
+@pytest.mark.parametrize("inner", ["plain", "jit", "scan"])
+@pytest.mark.parametrize("kind", [float, int])
+def test_an_array_changed_in_place_reaches_the_simulator(kind, inner):
+    weights = np.ones(2, kind)
+    model = scaled_by(weights, inner)
+    assert compiled_total(model) == 2
+    weights *= 5
+    assert jaxsl.simulate(model, {"x": 1.0}).tolist() == [5, 5]
+    assert compiled_total(model) == 10
+
+
+def test_an_array_changed_in_place_reaches_the_prior():
+    low, high = np.zeros(2), np.ones(2)
+    model = TOY.replace(prior={"x": dist.Uniform(low, high)})
+    users_own = jax.jit(lambda x: x + low + high)  # which keeps JAX's copies of them alive
+    for _ in range(2):
+        users_own(0.0)
+        drawn = jaxsl.predict(model, draws=20).prior["x"].values
+        assert ((low < drawn) & (drawn < high)).all()
+        low += 5
+        high += 5
+
+
+@pytest.mark.parametrize("inner", ["plain", "jit"])
+@pytest.mark.parametrize("order", [("float32", "float64"), ("float64", "float32")], ids="-".join)
+def test_one_array_serves_both_precisions(order, inner):
+    weights = np.random.default_rng([len(inner), int(order[0][-2:])]).uniform(size=2)
+    model = scaled_by(weights, inner)
+    for dtype in order:
+        expected = weights.astype(dtype).sum(dtype=float)
+        assert compiled_total(model.replace(dtype=dtype)) == pytest.approx(expected, abs=1e-14)
+    assert jax.jit(lambda x: x * weights)(1.0).dtype == np.float32
+
+
+def test_a_prior_may_share_an_array_with_the_simulator():
+    weights = np.array([2.0, 3.0])
+    assert compiled_total(scaled_by(weights).replace(prior={"x": dist.Normal(weights)})) == 5
+
+
+def test_an_array_that_is_used_twice_is_one_constant():
+    weights = np.ones(100)
+    assert len(jax.make_jaxpr(lambda x: x * weights + weights)(1.0).consts) == 1

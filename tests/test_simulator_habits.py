@@ -163,6 +163,26 @@ def test_a_summary_whose_noise_float32_cannot_resolve(tmp_path):
         fit(model.replace(dtype="float32"), data)
 
 
+def test_a_numpy_constant_does_not_hinder_the_switch_to_float64():
+    epoch = np.array([1e8 + 0.5])
+    model = jaxsl.Model(
+        {"a": dist.Normal()}, lambda theta, key: epoch + theta["a"] + jax.random.normal(key, (1,))
+    )
+    result, text = fit_warned(model, epoch + 1)
+    assert "It is fitted in float64" in text
+    assert_moments(result, 0.5, 0.5**0.5, bias=0.03)
+
+
+def test_a_fit_sees_covariates_that_were_changed_in_place():
+    dose = np.ones(1)
+    model = jaxsl.Model(
+        {"a": dist.Normal()}, lambda theta, key: dose * theta["a"] + jax.random.normal(key, (1,))
+    )
+    assert_moments(fit(model, [1.0]), 1 / 2, 2**-0.5, bias=0.03)
+    dose *= 3
+    assert_moments(fit(model, [1.0]), 3 / 10, 10**-0.5, bias=0.03)
+
+
 def test_inputs_that_float32_cannot_resolve():
     def simulate(theta, key, inputs):
         return theta["a"] * (inputs - inputs[0])[1:] + jax.random.normal(key, (1,))

@@ -1,6 +1,6 @@
 """Does `NormalityWarning` fire when, and only when, non-normality changes the posterior?
 
-python -m benchmarks.normality [developed | fresh] [--seeds 5] [--only NAME ...]
+python -m benchmarks.normality (developed | fresh) [--seeds 5] [--only NAME ...]
 python -m benchmarks.normality lynx-hare --data FOLDER
 """
 

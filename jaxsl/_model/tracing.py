@@ -13,6 +13,8 @@ import jax
 import numpyro
 from jax.extend.core import jaxpr_as_fun, subjaxprs
 
+from jaxsl._xla.constants import forget_constants
+
 _LIBRARIES = Path(jax.__path__[0], "_src"), Path(numpyro.__path__[0]), Path(__file__).parents[1]
 _UNCHANGING = tuple(f"{folder}{os.sep}" for folder in _LIBRARIES)
 _MOST_AXES = 200  # JAX never frees the traces under an old one, which may take 2 MB
@@ -21,6 +23,7 @@ _axis, _holds_users_traces = 0, False
 
 def forget_users_traces() -> None:
     global _axis, _holds_users_traces
+    forget_constants()
     if _holds_users_traces:
         _axis, _holds_users_traces = _axis + 1, False
         if _axis % _MOST_AXES == 0:
