@@ -47,7 +47,7 @@ def surroundings(rng: np.random.Generator, table: Table, draws: np.ndarray) -> S
     whitening = np.linalg.inv(np.linalg.cholesky(parts.covariance)).mT
     ellipsoids = Ellipsoids(columns, parts.mean, whitening, np.zeros(len(whitening), int))
     distances, least = ellipsoids.nearest(table.points)[1], np.sqrt(chdtri(size, 1e-3))
-    radius = np.quantile(np.append(distances, 0), _NEAREST_SHARE).clip(least, _WIDEST * least)
+    radius = np.quantile(np.append(distances, [0]), _NEAREST_SHARE).clip(least, _WIDEST * least)
     near = table.take(distances <= radius).take(np.s_[:_MOST_ROWS])
     return Surroundings(Region(ellipsoids, 0, radius, 1.0, None), near, draws)
 

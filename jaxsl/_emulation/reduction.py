@@ -62,5 +62,5 @@ def _combined(
         required=np.array([count]), forbidden=np.full(count + 1, np.nan)
     )
     rows = np.column_stack([compressed(forms, table.summaries), kept])
-    observed = np.append(compressed(forms, task.observed), 1)
+    observed = np.append(compressed(forms, task.observed), [1])
     return task._replace(observed=observed), roles, Table(table.points, rows)

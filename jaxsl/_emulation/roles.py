@@ -109,7 +109,7 @@ def _ties(values: np.ndarray, observed: float) -> tuple[float, float, float]:
     step = np.median(np.diff(distinct[near])) if tied else float(whole)
     # A common value at the end of a long lattice is a lump all the same.
     top = int(np.argmax(counts))
-    share = counts[top] / len(values) if counts[top] > 1 else 0.0
+    share = int(counts[top]) / len(values) if counts[top] > 1 else 0.0
     lump = len(counts) > 2 and counts[top] > 10 * np.sort(counts)[-2]
     return distinct[top], share, 0.0 if lump and share > _COMMON else step
 

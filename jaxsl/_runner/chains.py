@@ -110,7 +110,7 @@ def tile_arguments(run: Run, tile: int = 0, length: int = 1, mcwm: bool = False)
     if mcwm:
         numbers, restart = np.repeat(numbers, 2), np.tile([True, False], length)
     else:
-        numbers = numbers if run.started else np.append(run.step, numbers)
+        numbers = numbers if run.started else np.append([run.step], numbers)
         restart = np.arange(len(numbers)) < len(numbers) - length
     own = np.minimum(np.arange(tile * run.group, (tile + 1) * run.group), len(run.positions) - 1)
     keys, states = taken(run.chains, own)

@@ -11,7 +11,7 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
     """Each draw's rank as a normal quantile. Ties share their average rank."""
     # A chain repeats its value at each rejection, so only the changes need sorting.
     flat = draws.ravel()
-    starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))
+    starts = np.flatnonzero(np.append([True], flat[1:] != flat[:-1]))
     lengths = np.diff(starts, append=len(flat))
     inverse = np.unique(flat[starts], return_inverse=True)[1]
     counts = np.bincount(inverse, lengths)
@@ -73,7 +73,7 @@ def longest_stuck(accepted: np.ndarray) -> int:
     """The most rejections in a row, in any chain."""
     edges = np.ones((len(accepted), 1), bool)
     moves = np.flatnonzero(np.hstack([edges, accepted, edges]))
-    return int(np.diff(moves).max() - 1)
+    return int(np.max(np.diff(moves)) - 1)
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:

@@ -21,4 +21,4 @@ def distances_to(observed: np.ndarray, rows: np.ndarray, scale: np.ndarray) -> n
 
 def rank_distances(observed: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The sum of each row's ranks in nearness, which needs no scale."""
-    return np.abs(rows - observed).argsort(0).argsort(0).sum(1)
+    return np.argsort(np.argsort(np.abs(rows - observed), axis=0), axis=0).sum(1)

@@ -9,7 +9,7 @@ from jaxsl._statistics.clouds import Shape, safe_factor
 LogDensity = Callable[[np.ndarray], np.ndarray]
 _DIFFERENCE = 0.3  # sds: wide enough to smooth over kinks and rounding
 _MOST_ROUNDS, _STILL = 12, 0.3  # Newton steps; sds
-_STRIDES = np.append(2.0 ** -np.arange(8), 0)  # shares of a Newton step
+_STRIDES = np.append(2.0 ** -np.arange(8), [0])  # shares of a Newton step
 _LEAST_CURVATURE = 0.25  # so that one round at most doubles an sd
 
 

@@ -88,7 +88,7 @@ def normal_order_statistics(key: Array, *, n: int) -> Array:
     """
     positions = np.append(octile_positions(n), octile_positions(n)[-1])
     wanted = np.concatenate([np.floor(positions), np.ceil(positions)])
-    ends = np.append(np.unique(wanted), n + 1)
+    ends = np.append(np.unique(wanted), [n + 1])
     # To fill the lanes, spare gaps are drawn and given no weight.
     gaps = np.resize(np.diff(ends, prepend=0), LANES)
     ends = np.pad(ends, (0, LANES - len(ends)), constant_values=np.inf)
@@ -102,7 +102,7 @@ def normal_order_statistics(key: Array, *, n: int) -> Array:
 
 
 def simulate_summaries(theta: dict[str, Array], z: Array, *, n: int, log: bool) -> dict[str, Array]:
-    part = np.append(octile_positions(n) % 1, 0)
+    part = np.append(octile_positions(n) % 1, [0])
     weights = np.vstack([np.diag(1 - part), np.diag(part)])[:, :7].astype(z.dtype)
     octiles = jnp.matmul(simulate(theta, z), weights, precision="highest")
     increasing = (theta["B"] > 0) & (theta["k"] >= 0)

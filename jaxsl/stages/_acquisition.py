@@ -123,7 +123,7 @@ def _acquire(
             drop = variance_drop(excess[nodes], variance[nodes], covariance[nodes], variance, noise)
             merit = softmax(log_weights[nodes]) @ drop
         merit[chosen] = -np.inf
-        chosen.append(int(merit.argmax()))
+        chosen.append(int(np.argmax(merit)))
         column = covariance[chosen[-1]] / np.sqrt(variance[chosen[-1]] + noise)
         covariance -= np.outer(column, column)
     return points[chosen]

@@ -43,7 +43,7 @@ def across_prior(
     """Cut the survey into cells of about equal prior mass."""
     if len(survey.rows) < _LEAST_ROWS:
         return []
-    ranks = survey.positions.argsort(0).argsort(0)
+    ranks = np.argsort(np.argsort(survey.positions, axis=0), axis=0)
     count = min(count, max(len(ranks) // _ROWS_PER_ISLAND, 1))
     labels = k_means(rng, ndtri((ranks + 0.5) / len(ranks)), count)
     rows = box.usable(survey.rows)

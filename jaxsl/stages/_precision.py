@@ -70,11 +70,11 @@ def warn_of_rounded_inputs(runner: Runner, given: Any) -> None:
     given = runner.simulator.model.inputs if given is None else given
     for leaf in jax.tree.leaves(as_arrays(given, _WIDE, "inputs")):
         values = leaf[np.isfinite(leaf)] if leaf.dtype == _WIDE else np.zeros(0)
-        error = np.abs(values.astype(np.float32) - values).max(initial=0)
+        error = np.max(np.abs(values.astype(np.float32) - values), initial=0)
         # Values that are meant to be equal may differ by float64's own rounding.
         if error and 1e-6 * error < np.ptp(values) < error / _COARSE_FOR_INPUTS:
             what = f"some inputs, which span {np.ptp(values):.2g},"
-            return _warn_coarse(runner, what, np.spacing(np.float32(np.abs(values).max())))
+            return _warn_coarse(runner, what, np.spacing(np.float32(np.max(np.abs(values)))))
 
 
 def warn_of_rounding(runner: Runner, positions: np.ndarray) -> None:

@@ -118,7 +118,7 @@ def _standardized(predicted: np.ndarray, observed: np.ndarray | None) -> np.ndar
     """The predicted quantiles and then the observed value, in the sds of a normal of that width."""
     if not len(values := finite(predicted)):
         return np.full(len(_LEVELS) + 1, np.nan)
-    points = np.append(np.quantile(values, _LEVELS), np.nan if observed is None else observed)
+    points = np.append(np.quantile(values, _LEVELS), [np.nan if observed is None else observed])
     gaps, sd = points - np.median(values), (points[4] - points[0]) / _WIDTH or values.std()
     return gaps / sd if sd else np.where(gaps == 0, 0, np.copysign(np.inf, gaps))
 
