@@ -8,6 +8,7 @@ import pytest
 
 import jaxsl
 from jaxsl._analysis.checking import Check
+from jaxsl._analysis.profiling import Profile
 from tests.helpers import TOY
 
 
@@ -97,3 +98,8 @@ def test_profile_names_slow_operations_but_not_ours():
         {"rate": dist.Uniform(1, 9)}, lambda t, rng: rng.poisson(t["rate"], 3)
     )
     assert list(jaxsl.profile(external).microseconds) == ["simulator", "summaries", "likelihood"]
+
+
+def test_a_slow_models_profile_is_in_plain_numbers():
+    text = str(Profile({"simulator": 25_432.1, "likelihood": 0.31949}, 584, 152.3, {}))
+    assert "25,400" in text and "0.319" in text and "roughly 150 s" in text

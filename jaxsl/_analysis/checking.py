@@ -14,7 +14,7 @@ from jaxsl._analysis.priors import prior_values
 from jaxsl._analysis.recorded import recorded_likelihood, reopened
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.text import table
+from jaxsl._messages.text import figure, table
 from jaxsl._model.calling import entry_names
 from jaxsl._model.model import Model
 from jaxsl._results.netcdf import groups_of
@@ -125,7 +125,7 @@ class Check:
         ]
         header = ["", "observed", "predicted", "sds away", "p", "skewness", "excess kurtosis"]
         hidden = len(self.names) - len(shown)
-        noise = ", ".join(f"{sd:.2g} at M={m}" for m, sd in self.log_likelihood_sd.items())
+        noise = ", ".join(f"{figure(sd)} at M={m}" for m, sd in self.log_likelihood_sd.items())
         lines = [
             table(header, rows),
             *[f"({hidden} summaries that fit better are not shown)"] * (hidden > 0),

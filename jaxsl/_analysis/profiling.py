@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from jaxsl import ops, random
 from jaxsl._inference.opening import explaining_stops, unobserved
-from jaxsl._messages.text import table
+from jaxsl._messages.text import figure, table
 from jaxsl._model.calling import call
 from jaxsl._model.host import HostSimulator
 from jaxsl._model.inspection import TRACING
@@ -69,12 +69,12 @@ class Profile:
 
     def __repr__(self) -> str:
         total = sum(self.microseconds.values())
-        rows = [[name, f"{x:.3g}", f"{x / total:.0%}"] for name, x in self.microseconds.items()]
+        rows = [[name, figure(x, 3), f"{x / total:.0%}"] for name, x in self.microseconds.items()]
         return "\n".join(
             [
                 table(["", "µs per simulation", "share"], rows),
-                f"A default run takes roughly {self.seconds:.2g} s here, plus compilation, if M is "
-                f"about {self.simulations_per_step}.",
+                f"A default run takes roughly {figure(self.seconds)} s here, plus compilation, "
+                f"if M is about {self.simulations_per_step}.",
                 *[f"Replaced by faster code: {', '.join(self.replaced)}."] * bool(self.replaced),
                 *(f"Slow: {slow}. Use {fast}." for slow, fast in self.slow_operations.items()),
             ]

@@ -17,6 +17,7 @@ from jaxsl._inference.estimates import (
 from jaxsl._inference.gaussian_fit import Descent, fit_gaussian, undefined_likelihood
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.text import figure
 from jaxsl._model.model import Model
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape
@@ -173,7 +174,7 @@ def _curvature(loss: Loss, point: np.ndarray) -> tuple[np.ndarray, str]:
     else:
         factor = np.linalg.cholesky(np.linalg.inv(wider))
         distance = np.linalg.norm(gradient @ factor)
-        problem = f"the mode is still {distance:.2g} sds away" if distance > _TOO_FAR else ""
+        problem = f"the mode is still {figure(distance)} sds away" if distance > _TOO_FAR else ""
         # A smooth density has about the same curvature over both widths.
         if np.abs(factor.T @ (hessian - wider) @ factor).max() > 2:
             problem = "the likelihood is rough at fixed noise, so the covariance is unreliable"

@@ -17,6 +17,7 @@ from jaxsl._inference.estimates import (
 from jaxsl._inference.gaussian_fit import Descent, fit_gaussian, undefined_likelihood
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.text import figure
 from jaxsl._model.model import Model
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape, spread
@@ -110,7 +111,7 @@ def _fit(
     off = np.abs(late.mean(0)) + late.std(0) / np.sqrt(len(late))
     if (worst := max(off.max(), fitted.std(0).max() / 2)) > _TOO_FAR:
         runner.log.warn(
-            f"variational has not converged: the fit may be off by {worst:.2g} sds. Raise "
+            f"variational has not converged: the fit may be off by {figure(worst)} sds. Raise "
             "steps or simulations_per_step, change the learning rate, or use jaxsl.sample.",
             ConvergenceWarning,
         )

@@ -16,6 +16,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     )
 
 
+def figure(value: float, digits: int = 2) -> str:
+    """To so many significant digits, written as 150 and not as 1.5e+02."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
 def duration(seconds: float) -> str:
     for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * size:

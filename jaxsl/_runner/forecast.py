@@ -2,7 +2,7 @@
 
 import time
 
-from jaxsl._messages.text import duration
+from jaxsl._messages.text import duration, figure
 from jaxsl._runner.devices import workers
 
 _TYPICAL_STEPS = 7000  # over all chains, warm-up included
@@ -49,7 +49,7 @@ class Forecast:
         if pace * simulations < _WORTH_SAYING:
             return None
         message = (
-            f"At {pace:.2g} s a simulation, a full run is likely to take about "
+            f"At {figure(pace)} s a simulation, a full run is likely to take about "
             f"{duration(pace * simulations)} ({float(f'{simulations:.1g}'):,.0f} simulations)."
         )
         if pace * simulations > _HOURS:
