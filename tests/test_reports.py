@@ -103,3 +103,4 @@ def test_profile_names_slow_operations_but_not_ours():
 def test_a_slow_models_profile_is_in_plain_numbers():
     text = str(Profile({"simulator": 25_432.1, "likelihood": 0.31949}, 584, 152.3, {}))
     assert "25,400" in text and "0.319" in text and "roughly 150 s" in text
+    assert "2,540,000" in str(Profile({"simulator": 2_543_210.0}, 584, 152.3, {}))

@@ -18,7 +18,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def figure(value: float, digits: int = 2) -> str:
     """To so many significant digits, written as 150 and not as 1.5e+02."""
-    return f"{float(f'{value:.{digits}g}'):,g}"
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
 
 
 def duration(seconds: float) -> str:

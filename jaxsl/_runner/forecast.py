@@ -50,7 +50,7 @@ class Forecast:
             return None
         message = (
             f"At {figure(pace)} s a simulation, a full run is likely to take about "
-            f"{duration(pace * simulations)} ({float(f'{simulations:.1g}'):,.0f} simulations)."
+            f"{duration(pace * simulations)} ({figure(simulations, 1)} simulations)."
         )
         if pace * simulations > _HOURS:
             message += f" jaxsl.emulate needs about {_EMULATED:,}, or {duration(pace * _EMULATED)}."
