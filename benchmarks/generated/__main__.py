@@ -14,7 +14,6 @@ import numpy as np
 import jaxsl
 from benchmarks import scoring
 from benchmarks.generated import Generated, problem
-from benchmarks.generated.reference import Unresolved
 
 GROSS_MEAN, GROSS_SD = 0.5, 0.4
 Row = dict[str, Any]
@@ -121,15 +120,10 @@ def main(arguments: list[str] | None = None) -> None:
     budget = {} if options.simulations is None else {name: options.simulations}
     if options.out:
         options.out.parent.mkdir(parents=True, exist_ok=True)
-    rows, unresolved = [], []
+    rows = []
     for seed in options.seeds:
         started = time.perf_counter()
-        try:
-            generated = problem(seed)
-        except Unresolved as error:
-            unresolved.append(seed)
-            print(f"{seed:>4} has no reference. {error}", file=sys.stderr)
-            continue
+        generated = problem(seed)
         row = describe(seed, generated)
         if options.method == "references":
             print(f"{heading(row)} {time.perf_counter() - started:5.1f} s", file=sys.stderr)
@@ -142,8 +136,6 @@ def main(arguments: list[str] | None = None) -> None:
                 file.write(json.dumps(row) + "\n")
     if rows:
         print(table(rows))
-    if unresolved:
-        print(f"Left out for want of a reference: seeds {', '.join(map(str, unresolved))}.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import ast
 import hashlib
 import inspect
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -106,9 +107,14 @@ def solve(seed: int) -> dict[str, Any]:
         drawn, rng = candidate(seed, attempt), np.random.default_rng([seed, attempt, 3])
         key = jax.random.key(int(rng.integers(2**31)))
         observed = np.asarray(jax.jit(drawn.study.simulate)(key, *drawn.truth), float)
-        if (draws := exact_posterior(rng, drawn, observed)) is not None:
+        try:
+            draws = exact_posterior(rng, drawn, observed)
+        except reference.Unresolved as error:
+            print(f"Seed {seed} is drawn again. {error}", file=sys.stderr)
+            continue
+        if draws is not None:
             return {"attempt": attempt, "observed": observed, "draws": draws}
-    raise reference.Unresolved(f"All {MOST_ATTEMPTS} posteriors of seed {seed} have heavy tails.")
+    raise RuntimeError(f"None of {MOST_ATTEMPTS} posteriors of seed {seed} has stable sds.")
 
 
 def cache_path(seed: int) -> Path:
@@ -140,8 +146,8 @@ def problem(seed: int) -> Generated:
     and the widening is drawn again. No fitted method has a say in that. The rule needs the exact
     posterior, so the first call for a seed takes seconds, and later ones read a cache.
 
-    Raises:
-        reference.Unresolved: If the exact posterior fails its check of its own error.
+    A problem whose exact posterior fails the check of its own error is also drawn again, with a
+    line on stderr. That leaves out a few of the hardest, under the widest priors.
     """
     found = solution(seed)
     drawn = candidate(seed, int(found["attempt"]))
