@@ -16,11 +16,11 @@ from jaxsl._emulation.emulator import (
     log_densities,
     log_likelihood,
 )
-from jaxsl._emulation.mixtures import single
 from jaxsl._emulation.regions import around, subdivide
 from jaxsl._emulation.regression import least_squares, log_variance, logistic, terms_of
 from jaxsl._emulation.roles import assign_roles
 from jaxsl._statistics.em import Parts
+from jaxsl._statistics.normal_mixtures import single
 
 QUICKLY = settings(deadline=None, derandomize=True, max_examples=10)
 SEEDS = st.integers(0, 2**32 - 1)

@@ -19,6 +19,7 @@ LAYERS = [
     "proposals refresh likelihoods",
     "covariance",
     "_emulation models",
+    "_learning",
     "_model",
     "summaries",
     "ops",

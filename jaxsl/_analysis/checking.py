@@ -132,7 +132,7 @@ class Check:
             f"{_fit_text(self)} Cannot be matched: {', '.join(self.unmatched) or 'none'}.",
             _identifiability_text(self),
             f"Far from normal: {', '.join(self.non_normal) or 'none'}."
-            + ' Transform them, or try likelihood="semiparametric".' * bool(self.non_normal),
+            + " Chains assume normality, and a learned posterior does not." * bool(self.non_normal),
             f"Log-likelihood sd: {noise}.",
         ]
         return "\n".join(lines)

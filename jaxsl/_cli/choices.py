@@ -92,9 +92,11 @@ def stored_name(spec: str) -> str:
 
 
 def likelihood_of(options: Any) -> Any:
-    if options.likelihood is None and options.covariance is None:
+    """None leaves the choice to the library."""
+    named = None if options.likelihood == "auto" else options.likelihood
+    if named is None and options.covariance is None:
         return None
-    likelihood = _build("--likelihood", options.likelihood or "gaussian", _LIKELIHOODS)
+    likelihood = _build("--likelihood", named or "gaussian", _LIKELIHOODS)
     if options.covariance is None:
         return likelihood
     if not hasattr(likelihood, "covariance"):
@@ -110,7 +112,7 @@ def sample_options(options: Any) -> dict[str, Any]:
     same = "chains draws ess max_simulations max_seconds max_memory checkpoint keep_simulations"
     return {name: getattr(options, name) for name in same.split()} | {
         "simulations_per_step": _value(options.simulations_per_step),
-        "likelihood": likelihood_of(options),
+        "likelihood": likelihood_of(options) or "auto",
         "refresh": _unless_auto("--refresh", options.refresh, _REFRESHES),
         "proposal": _unless_auto("--proposal", options.proposal, _PROPOSALS),
         "warmup": warmup,

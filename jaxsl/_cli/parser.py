@@ -23,7 +23,7 @@ _STATUS = (
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "jaxsl", description="Fit a simulator to data by Bayesian synthetic likelihood."
+        "jaxsl", description="Fit a simulator to data, with no likelihood."
     )
     parser.add_argument("--version", action="version", version=f"jaxsl {jaxsl.__version__}")
     parser.set_defaults(model=None, checkpoint=None, table=None)  # for the commands without them
@@ -84,7 +84,8 @@ def _add_likelihood(command: argparse.ArgumentParser, default: str | None) -> No
     command.add_argument(
         "--likelihood",
         default=default,
-        help="gaussian, unbiased, semiparametric[:silverman], misspecified[:mean], kernel:WIDTH",
+        help="auto, gaussian, unbiased, semiparametric[:silverman], misspecified[:mean] or "
+        "kernel:WIDTH",
     )
     command.add_argument(
         "--covariance",
@@ -141,7 +142,7 @@ def _add_sampling(command: argparse.ArgumentParser) -> None:
     add("--max-simulations", type=float)
     add("--max-memory", metavar="SIZE", help="such as 4GB")
     add("--simulations-per-step", metavar="M", default="auto")
-    _add_likelihood(command, "gaussian")
+    _add_likelihood(command, "auto")
     add("--refresh", default="auto", help="fresh, blocks:COUNT, crank-nicolson:RHO")
     add(
         "--warmup",

@@ -8,7 +8,7 @@ from jaxsl._messages.text import table
 from jaxsl._results.netcdf import groups_of
 from jaxsl._results.table import figures
 
-_FACTS = ("simulations_total", "simulations_per_step", "refresh", "acceptance", "stopped")
+_FACTS = ("method", "simulations_total", "simulations_per_step", "refresh", "acceptance", "stopped")
 _HEADER = ("mean", "sd", "5%", "95%", "ESS", "R-hat")
 _PHASES = ("compile", "warmup", "sampling")
 
@@ -30,6 +30,7 @@ def describe(result: Any) -> dict[str, Any]:
 def as_text(facts: dict[str, Any]) -> str:
     rows = [[name, *_cells(x)] for name, x in facts["parameters"].items()]
     closing = f"{facts['chains']} chain{'s' * (facts['chains'] != 1)} of {facts['draws']} draws"
+    closing += " from a learned posterior" * (facts["method"] == "learned posterior")
     if facts["simulations_total"]:
         closing += f", from {facts['simulations_total']:,} simulations"
     if facts["seconds_sampling"] is not None:

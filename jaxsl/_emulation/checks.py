@@ -11,6 +11,7 @@ from jaxsl._emulation.noise import NORMAL
 from jaxsl._emulation.posterior import NOTABLE_WEIGHT, Posterior, is_explored, own_rows, weights_of
 from jaxsl._emulation.roles import comparable
 from jaxsl._messages.exceptions import ConvergenceWarning
+from jaxsl._statistics.changes import Change, Outline, change, outline
 
 _LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
 _EDGE, _AT_EDGE = 0.9, 0.03  # of a region's radius; the share of draws that may lie beyond it
@@ -22,21 +23,6 @@ _MORE = "Run more simulations: emulate(..., table=result, simulations=N) carries
 class Names(NamedTuple):
     parameters: list[str]  # of the p values in a point
     summaries: list[str]
-
-
-class Change(NamedTuple):
-    """Between two posteriors, the greatest of each kind."""
-
-    mean: float  # in posterior sds
-    sd: float  # relative
-    weight: float  # of a mode
-
-    def __str__(self) -> str:
-        weight = f", and the weights of modes by {self.weight:.2f}" * (self.weight >= 0.01)
-        return f"means by {self.mean:.2f} posterior sds, sds by {self.sd:.0%}{weight}"
-
-    def exceeds(self, limit: "Change") -> bool:
-        return not all(own <= most for own, most in zip(self, limit, strict=True))
 
 
 _MOST_ERROR, _MOST_DISAGREEMENT = Change(0.25, 0.17, 0.07), Change(0.5, 0.35, 0.15)
@@ -52,7 +38,7 @@ def estimation_error(rng: np.random.Generator, task: Task, posterior: Posterior)
         recipe.fit(rng, task, [table.take(np.s_[side::2]) for table in posterior.tables])
         for side in (0, 1)
     ]
-    return Change(*(value / 2 for value in _change(task, posterior, whole, *halves)))
+    return _change(task, posterior, whole, *halves).times(0.5)
 
 
 def doubts(
@@ -70,11 +56,11 @@ def doubts(
     found += [_bad_summary(best.emulators[index], tests[index], names) for index in notable]
     found += [_miscalibrated(best.emulators[index], tests[index], names) for index in notable]
     for rival in rivals:
-        change = _change(task, posterior, best.emulators, best.emulators, rival.emulators)
-        if change.exceeds(_MOST_DISAGREEMENT):
+        moved = _change(task, posterior, best.emulators, best.emulators, rival.emulators)
+        if moved.exceeds(_MOST_DISAGREEMENT):
             found.append(
                 "Too few simulations to tell the shape of the summaries' noise: another shape fits "
-                f"as well, and moves {change}. {_MORE} Summaries nearer to normal help too."
+                f"as well, and moves {moved}. {_MORE} Summaries nearer to normal help too."
             )
     return [ConvergenceWarning(message) for message in found if message][:1]
 
@@ -99,19 +85,12 @@ def _change(
 
     offset = np.log(weights[modes, None]) - log_likelihoods(base)
 
-    def moments(emulators: list[Emulator]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        shares = softmax(offset + log_likelihoods(emulators))
-        mean = shares.ravel() @ values
-        return mean, np.sqrt(shares.ravel() @ np.square(values - mean)), shares.sum(1)
+    labels = np.repeat(np.arange(len(modes)), len(points[0]))
 
-    # An integer that is all but known has almost no sd, and a small change in that is harmless.
-    floor = 0.25 * (values == np.round(values)).all(0) + 1e-300
-    one, other, scale = moments(first), moments(second), moments(base)[1] + floor
-    return Change(
-        float(np.max(np.abs(one[0] - other[0]) / scale)),
-        float(np.max(np.abs(one[1] - other[1]) / scale)),
-        float(np.max(np.abs(one[2] - other[2]))),
-    )
+    def moments(emulators: list[Emulator]) -> Outline:
+        return outline(values, softmax(offset + log_likelihoods(emulators)).ravel(), labels)
+
+    return change(moments(first), moments(second), moments(base))
 
 
 def _unexplored(task: Task, posterior: Posterior, index: int, names: Names) -> str | None:

@@ -13,7 +13,6 @@ from scipy.special import chdtri
 from jaxsl._emulation.contrast import Contrast, contrast, gain
 from jaxsl._emulation.emulator import THOROUGH, Emulator, Table, Task, fit_emulator
 from jaxsl._emulation.features import better_columns, whole_parameters
-from jaxsl._emulation.mixtures import best_mixture
 from jaxsl._emulation.particles import anneal, proposal_for, refine
 from jaxsl._emulation.projections import LINEAR, linear_families, quadratic_families
 from jaxsl._emulation.regions import Ellipsoids, Region
@@ -21,6 +20,7 @@ from jaxsl._emulation.roles import Roles, assign_roles, comparable
 from jaxsl._emulation.search import tempered
 from jaxsl._emulation.warps import Warps
 from jaxsl._model.compressed import Compression, Scaling, compressed
+from jaxsl._statistics.normal_mixtures import best_mixture
 
 _MOST_ROWS = 30_000
 # Rows wider than the posterior pin down slopes, but far ones would bend them.

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl._emulation import mixtures, network
+from jaxsl._emulation import network
 from jaxsl._emulation.emulator import Noise, standard_normal
 from jaxsl._emulation.features import better_columns
+from jaxsl._statistics import normal_mixtures
 from jaxsl._statistics.em import Parts
 
 _MOST_JOINT = 20  # summaries, for a density that does not treat them one by one
@@ -49,7 +50,7 @@ def alternatives(
     def conditionally(weights: network.Weights) -> Noise:
         return lambda points, values: network.log_density(weights, inputs(points), values)
 
-    starts, room = [mixtures.single(training)], min(_NETWORK_SLOPES // size**2, 16)
+    starts, room = [normal_mixtures.single(training)], min(_NETWORK_SLOPES // size**2, 16)
     if min(room, len(joint.weight)) > 1:
         starts.append(joint if len(joint.weight) <= room else _mixture(training, room))
     with ThreadPoolExecutor(len(starts)) as threads:
@@ -71,15 +72,15 @@ def far_from_normal(values: np.ndarray) -> np.ndarray:
 
 def _mixture(values: np.ndarray, most: int) -> Parts:
     """Splitting alone never finds a narrow component inside a wide one, so that is tried too."""
-    one = mixtures.single(values)
+    one = normal_mixtures.single(values)
     nested = Parts(np.full(2, 0.5), one.mean[[0, 0]], one.covariance * [[[0.3]], [[1.7]]])
-    return mixtures.best_mixture(values, most, 10, nested)
+    return normal_mixtures.best_mixture(values, most, 10, nested)
 
 
 def _jointly(parts: Parts) -> Noise:
     def log_density(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         flat = values.reshape(-1, values.shape[-1])
-        return mixtures.log_density(parts, flat).reshape(values.shape[:-1])
+        return normal_mixtures.log_density(parts, flat).reshape(values.shape[:-1])
 
     return log_density
 

@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
 from jaxsl._emulation.features import better_columns, whole_parameters
-from jaxsl._emulation.mixtures import best_mixture
 from jaxsl._statistics.clouds import shape_of
+from jaxsl._statistics.normal_mixtures import best_mixture, modes_of
 
-_TOUCHING = 2.6  # sds from each centre at which two components of a mixture count as one mode
 _MARGIN = 1.15  # by which a region outruns the particles that define it
 _OUTER_MARGIN = 2.0  # by which the outermost outruns the table, so that the design can move out
 
@@ -74,8 +72,7 @@ def subdivide(
     columns = _columns(particles)
     parts = best_mixture(particles[:, columns], 8)
     whitening = np.linalg.inv(np.linalg.cholesky(parts.covariance)).mT
-    gaps = np.linalg.norm((parts.mean - parts.mean[:, None]) @ whitening, axis=2)
-    owner = connected_components(gaps * gaps.T <= _TOUCHING * (gaps + gaps.T))[1]
+    owner = modes_of(parts)
     ellipsoids = Ellipsoids(columns, parts.mean, whitening, owner)
     modes, distances = ellipsoids.nearest(points)
     if owner.max() >= most or min(np.bincount(modes, minlength=owner.max() + 1)) < least / 2:

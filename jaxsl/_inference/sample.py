@@ -14,6 +14,7 @@ from jaxsl._inference.fit import fit
 from jaxsl._inference.opening import opened, rewriting_as_saved
 from jaxsl._inference.options import check_sizes, make_goal, make_plan, make_schedule
 from jaxsl._inference.sharing import Sharing
+from jaxsl._messages.arguments import is_auto
 from jaxsl._model.model import Model
 from jaxsl._results.checkpoints import Checkpoint
 from jaxsl._results.convergence import first_length
@@ -43,7 +44,7 @@ def sample(
     max_seconds: float | None = None,
     max_memory: float | str | None = None,
     simulations_per_step: int | str = "auto",
-    likelihood: Any = "gaussian",
+    likelihood: Any = "auto",
     refresh: Any = "auto",
     warmup: Any = "auto",
     proposal: Any = "auto",
@@ -53,7 +54,12 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     keep_simulations: bool = False,
 ) -> Any:
-    """Draw from the Bayesian synthetic likelihood posterior.
+    """Draw from the posterior given the summaries.
+
+    Where the summaries are normal enough, it runs synthetic likelihood chains. Where they are not,
+    it learns the posterior with a small network. `attrs["method"]` says which. Any of `likelihood`,
+    `proposal`, `refresh`, `warmup` and `simulations_per_step` asks for the chains, whatever the
+    summaries.
 
     Args:
         model: A `jaxsl.Model`.
@@ -63,12 +69,13 @@ def sample(
         chains: Chains kept. Automatic warm-up uses a population of its own size.
         draws: Kept draws per chain. With None, go on until `ess` is reached and the chains agree.
         ess: The least effective sample size wanted, over the parameters.
-        max_simulations: End the run early, with a warning, rather than run more simulations.
+        max_simulations: End the run early, with a warning, rather than run more simulations. By
+            default chains have no limit, and learning has one of 1,300,000.
         max_seconds: The same for the time that this call takes.
         max_memory: Bytes, or a size such as "4GB". The default is half of the machine's memory,
             or the limit of the container or cluster job if that is lower.
         simulations_per_step: M, the simulations behind each likelihood estimate.
-        likelihood: "gaussian", "unbiased", "semiparametric", "misspecified", an object from
+        likelihood: "auto", "gaussian", "unbiased", "semiparametric", "misspecified", an object from
             `jaxsl.likelihoods`, or a JAX function `(simulated[M, d], observed[d]) -> log density`.
         refresh: An object from `jaxsl.refresh`.
         warmup: A number of steps, or a list from `jaxsl.stages`.
@@ -112,8 +119,10 @@ def run_sample(call: SimpleNamespace, interrupted: threading.Event | None = None
 
 def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None) -> Any:
     """`widened` is why float64 has taken the place of float32, if it has."""
-    choices = call.likelihood, call.proposal, call.refresh, call.simulations_per_step
-    plan = make_plan(*choices, call.chains, call.keep_simulations)
+    choices = call.proposal, call.refresh, call.simulations_per_step
+    likelihood = "gaussian" if is_auto(call.likelihood) else call.likelihood
+    plan = make_plan(likelihood, *choices, call.chains, call.keep_simulations)
+    may_learn = all(map(is_auto, (call.likelihood, *choices, call.warmup)))
     goal, rng = make_goal(call.draws, call.ess), generator(call.seed, "sample")
     schedule = make_schedule(call.warmup, call.init is not None)
     observed = call.model, call.data, call.summaries, call.inputs
@@ -136,18 +145,21 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
         }
         checkpoint = None
         if call.checkpoint is not None:
-            found = fingerprint(runner, settings | _requested(plan), program) | {"widened": widened}
+            found = fingerprint(runner, settings | _requested(plan, may_learn), program)
+            found |= {"widened": widened}
             checkpoint = _checkpoint(runner, call.checkpoint, found, start)
         if widened:
             advice = 'It is fitted in float64. To silence this, use Model(dtype="float64").'
             runner.log.warn(f"{widened} {advice}")
         if not runner.simulator.probed.repeatable:
             plan = plan._replace(refresh=Fresh())
-        return fit(rng, runner, plan, goal, schedule, start, checkpoint, settings)
+        learning = generator(call.seed, "learning") if may_learn else None
+        return fit(rng, runner, plan, goal, schedule, start, checkpoint, settings, learning)
 
 
-def _requested(plan: Plan) -> dict[str, Any]:
+def _requested(plan: Plan, may_learn: bool) -> dict[str, Any]:
     return {
+        "method": "auto" if may_learn else "synthetic likelihood",
         "chains": plan.chains,
         "simulations_per_step": plan.simulations or "auto",
         "refresh": repr(plan.refresh or "auto"),

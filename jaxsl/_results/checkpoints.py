@@ -3,6 +3,8 @@
 The first record says what run the file belongs to. During warm-up the rest are a journal of costly
 results: warm-up is a pure function of the seed and of those, so replaying them resumes it exactly.
 When warm-up ends the journal gives way to one record of its outcome, and then the draws follow.
+A posterior that is learned is likewise a function of its simulations, which are journalled: in
+place of the rest of warm-up, or after the draws.
 """
 
 import time
@@ -79,11 +81,16 @@ class Checkpoint(Journal):
         self.draws: list[dict[str, Any]] = []
         self.seconds: dict[str, float] = {}
         self._journal: deque[Any] = deque()
+        self._after_draws: dict[str, Any] = {}  # by request, so that no draw is ever rewritten
         self._recalled: list[Any] = []
         self._last_work: Any = None
         self._pending: list[Any] = []
         if self.file.holds_anything:
             self._read()
+
+    @property
+    def names_its_method(self) -> bool:
+        return self.identity is not None and "method" in self.identity["described"]
 
     def start(self, identity: dict[str, Any]) -> None:
         self.identity, self.warmed, self.draws, self.stale = identity, None, [], True
@@ -91,6 +98,8 @@ class Checkpoint(Journal):
         self.flush()
 
     def recall(self, request: str, as_work: Callable[[Any], Any]) -> Any | None:
+        if self.warmed is not None:
+            return self._after_draws.pop(request, None)
         if self._journal and self._journal[0][0] == request:
             self._recalled.append(self._journal.popleft())
             self._last_work = as_work(self._recalled[-1][1])
@@ -147,10 +156,14 @@ class Checkpoint(Journal):
             self.seconds = record["seconds"]
             if self.warmed is None:
                 self._journal.extend(record["entries"])
-            elif record["entries"]:
+                continue
+            for entry in record["entries"]:
+                if not isinstance(entry, dict):
+                    self._after_draws.update([entry])
+                    continue
                 if self.draws:
                     self.draws[-1]["chains"] = None
-                self.draws.extend(record["entries"])
+                self.draws.append(entry)
 
 
 def snapshot(runner: Runner, warmed: Warmed) -> dict[str, Any]:

@@ -67,6 +67,22 @@ def parameter_group(runner: Runner, positions: np.ndarray, leading: tuple[str, .
     return labelled(runner.simulator.model, shaped, leading, plates)
 
 
+def draw_groups(
+    runner: Runner,
+    positions: np.ndarray,
+    statistics: xr.Dataset | None = None,
+    predicted: np.ndarray | None = None,
+) -> dict[str, xr.Dataset]:
+    """What every fit gives, from positions [chains, draws, p] and summaries simulated at them."""
+    groups = {"posterior": parameter_group(runner, positions, DRAWS)}
+    if statistics is not None:
+        groups["sample_stats"] = statistics
+    if predicted is not None:
+        summaries = summaries_array(runner.simulator, predicted, DRAWS)
+        groups["posterior_predictive"] = xr.Dataset({"summaries": summaries})
+    return groups | {"observed_data": observed_group(runner.problem)}
+
+
 def entries(group: xr.Dataset) -> dict[str, np.ndarray]:
     """Each scalar entry of each variable, by name, as [chains, draws]."""
     found = {}

@@ -12,6 +12,7 @@ from scipy.special import softmax
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.exceptions import NormalityWarning
 from jaxsl._statistics.replicates import (
+    complete,
     flexible_log_density,
     higher_moments,
     normal_log_density,
@@ -42,10 +43,10 @@ def second_opinion(
     points = rng.permutation(draws)[:count]
     # Most models pass on the first quarter of the simulations.
     first = box.simulate(rng, points[: count // 4], repeats)
-    if (evidence := _evidence(_complete(first)[1], box.observed)) < _SUSPECT:
+    if (evidence := _evidence(complete(first)[1], box.observed)) < _SUSPECT:
         return None if np.isnan(evidence) else []
     rest = box.simulate(rng, points[count // 4 :], repeats)
-    worked, rows = _complete(np.concatenate([first, rest]))
+    worked, rows = complete(np.concatenate([first, rest]))
     if not (evidence := _evidence(rows, box.observed)) >= _PROVEN:
         return None if np.isnan(evidence) else []
     if ((box.observed < rows.min((0, 1))) | (box.observed > rows.max((0, 1)))).any():
@@ -56,16 +57,6 @@ def second_opinion(
     values = box.free_values(box.prior(points[worked]))
     effect = _effect(rng, values, log_weights, parameters)
     return [_warning(rows, odd, box.names, effect)] if effect else []
-
-
-def _complete(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points where enough simulations worked and varied, and equally many from each."""
-    valid = np.isfinite(rows).all(2)
-    count = max(int(np.quantile(valid.sum(1), 0.1)), 1)
-    order = np.argsort(~valid, axis=1, kind="stable")[:, :count]
-    rows = rows if valid.all() else np.take_along_axis(rows, order[..., None], axis=1)
-    worked = (valid.sum(1) >= count) & (rows.max(1) > rows.min(1)).all(1)
-    return worked, rows[worked]
 
 
 def _evidence(rows: np.ndarray, observed: np.ndarray) -> float:
@@ -129,10 +120,8 @@ def _warning(rows: np.ndarray, odd: np.ndarray, names: list[str], effect: str) -
 
     listed = ", ".join(f"{names[j]} ({fault(j)})" for j in chosen[:_MOST_NAMED])
     more = f" and {len(chosen) - _MOST_NAMED} more" * (len(chosen) > _MOST_NAMED)
-    positive = (rows[..., chosen] > 0).all() and (moments.skewness[chosen] > 0).all()
-    transform = "Take their logs" if positive else "Transform or average them"
     return NormalityWarning(
         f"The summaries are far enough from normal to change the posterior: {listed}{more}. "
-        f"Without that assumption, {effect}. {transform} in summarize; or use jaxsl.emulate, which "
-        'does not assume normality; or try likelihood="semiparametric".'
+        f"Without that assumption, {effect}. Leave likelihood, proposal, refresh, warmup and "
+        "simulations_per_step at their defaults, and sample learns the posterior without it."
     )

@@ -7,11 +7,10 @@ import xarray as xr
 
 from jaxsl._results.groups import (
     DRAWS,
+    draw_groups,
     fit_attrs,
-    observed_group,
     parameter_group,
     simulations_group,
-    summaries_array,
 )
 from jaxsl._results.verdict import Findings
 from jaxsl._runner.chains import joined, taken
@@ -21,14 +20,7 @@ from jaxsl.mcmc._step import StepInfo
 
 def result_groups(runner: Runner, trace: StepInfo, names: list[str]) -> dict[str, xr.Dataset]:
     """`names` are the summaries that the likelihood uses."""
-    groups = {
-        "posterior": parameter_group(runner, trace.position, DRAWS),
-        "sample_stats": _statistics(trace, names),
-        "posterior_predictive": xr.Dataset(
-            {"summaries": summaries_array(runner.simulator, trace.example, DRAWS)}
-        ),
-        "observed_data": observed_group(runner.problem),
-    }
+    groups = draw_groups(runner, trace.position, _statistics(trace, names), trace.example)
     if runner.log.traces:
         stages = np.concatenate([[name] * x.accepted.shape[1] for name, x in runner.log.traces])
         warmup = joined([part._replace(recorded={}) for _, part in runner.log.traces])

@@ -15,18 +15,11 @@ from jaxsl._model.parts import is_keyable
 from jaxsl._model.program import program_of
 from jaxsl._model.tracing import up_to_date
 from jaxsl._runner import devices
+from jaxsl._xla.options import CPU_OPTIONS
 
 _MOST_PROGRAMS = 96
 _programs: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _background = ThreadPoolExecutor(4, "jaxsl-compile")
-
-# Each core runs a tile of chains of its own, so XLA's threads inside a tile only get in the way.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,  # a third less to compile than the default, and as fast
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 
 
 def seldom_run(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -23,12 +23,25 @@ class Log:
     warnings: list[SamplingWarning] = field(default_factory=list)
     traces: list[tuple[str, Any]] = field(default_factory=list)  # of warm-up, each with its stage
     kept: list[tuple[np.ndarray, np.ndarray]] | None = None  # simulations, if they are wanted
+    held: list[str] | None = None  # warnings that wait for the choice of method
     uncounted: int = 0  # simulations that have finished, in a lot or chunk that has not
 
     def warn(self, message: str | SamplingWarning, kind: Any = SamplingWarning) -> None:
         self.warnings.append(kind(message) if isinstance(message, str) else message)
         if not self.quiet:
             warn_user(self.warnings[-1])
+
+    def warn_of_density(self, message: str) -> None:
+        """Of something that matters only if a synthetic likelihood is used after all."""
+        if self.held is None:
+            self.warn(message)
+        else:
+            self.held.append(message)
+
+    def release(self) -> None:
+        held, self.held = self.held or [], None
+        for message in held:
+            self.warn(message)
 
     def spend(self, simulations: int, steps: int = 0) -> None:
         self.budget.simulations += simulations

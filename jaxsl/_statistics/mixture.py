@@ -31,7 +31,13 @@ def student_mixture(
     weight: Any, mean: Any, scale: Any, df: float, knots: np.ndarray | None = None
 ) -> Mixture:
     """Components with these scale matrices, all warped or none."""
-    mean, factor = np.asarray(mean, float), np.linalg.cholesky(scale)
+    return from_factors(weight, np.asarray(mean, float), np.linalg.cholesky(scale), df, knots)
+
+
+def from_factors(
+    weight: Any, mean: np.ndarray, factor: np.ndarray, df: float, knots: np.ndarray | None = None
+) -> Mixture:
+    """The same, from the Cholesky factors of the scale matrices."""
     count, size = mean.shape
     log_constant = (
         gammaln((df + size) / 2)

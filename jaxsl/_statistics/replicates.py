@@ -28,6 +28,16 @@ class HigherMoments(NamedTuple):
         return np.sqrt(self.count * (self.skewness**2 / 6 + self.excess_kurtosis**2 / 24))
 
 
+def complete(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points where enough simulations worked and varied, and equally many from each."""
+    valid = np.isfinite(rows).all(2)
+    count = max(int(np.quantile(valid.sum(1), 0.1)), 1)
+    order = np.argsort(~valid, axis=1, kind="stable")[:, :count]
+    rows = rows if valid.all() else np.take_along_axis(rows, order[..., None], axis=1)
+    worked = (valid.sum(1) >= count) & (rows.max(1) > rows.min(1)).all(1)
+    return worked, rows[worked]
+
+
 def higher_moments(rows: np.ndarray) -> HigherMoments:
     points, repeats, _ = rows.shape
     centred = rows - rows.mean(1, keepdims=True)

@@ -154,7 +154,7 @@ def _warn_constant(runner: Runner, indices: np.ndarray, how: str) -> None:
     names = [runner.simulator.names[index] for index in indices]
     rounded = runner.simulator.dtype == np.float32 and abs(runner.problem.observed[indices]) > 1e3
     hint = ' If they should vary, use Model(dtype="float64").' * bool(np.any(rounded))
-    runner.log.warn(
+    runner.log.warn_of_density(
         f"Constant summaries are left out of the Gaussian density: {', '.join(names)} "
         f"({how}). A simulation still counts only if it matches them. To silence this, use "
         f"model.drop_summaries({', '.join(map(repr, names))}).{hint}"
@@ -179,7 +179,7 @@ def _without_redundant(runner: Runner, rows: np.ndarray, candidates: list[int]) 
                 pairs = zip(columns[1:], np.abs(slopes[1:]), strict=True)
                 sources = [names[candidates[c - 1]] for c, slope in pairs if slope > 1e-4]
             if sources:  # with none, it only varies little beside its size
-                runner.log.warn(
+                runner.log.warn_of_density(
                     f"The summary {names[index]} is redundant and is left out: it is a linear "
                     f"function of {', '.join(sources)}. To silence this, use "
                     f"model.drop_summaries({names[index]!r})."

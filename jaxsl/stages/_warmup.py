@@ -1,5 +1,6 @@
 """Running the warm-up, and handing the chains over to the kept draws."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,15 @@ class Warmed(NamedTuple):
 
 
 def warm_up(
-    rng: Generator, runner: Runner, plan: Plan, schedule: list[Stage] | None, start: Start
-) -> Warmed:
+    rng: Generator,
+    runner: Runner,
+    plan: Plan,
+    schedule: list[Stage] | None,
+    start: Start,
+    rules_out_chains: Callable[[Population], bool] | None = None,
+) -> Warmed | Population:
+    """If what the search has found `rules_out_chains`, it gives that, and warms up no further."""
+    runner.log.held = [] if rules_out_chains else None
     count, repeats = plan.chains, 0
     if schedule is None:
         schedule = [
@@ -64,13 +72,17 @@ def warm_up(
     population, stopped = None, None
     try:
         population = begin(rng, runner, plan, schedule, start, count)
-        for stage in schedule:
+        for number, stage in enumerate(schedule):
             population = stage._run(rng, runner, plan, population)
+            if not number and rules_out_chains and rules_out_chains(population):
+                return population
+            runner.log.release()
         population = _completed(rng, runner, plan, population)
         run, forked = _burned_in(rng, runner, plan, population)
     except Stopped as stop:
         if stop.reason == "interrupt":
             raise
+        runner.log.release()
         stopped, population = stop.reason, _makeshift(rng, runner, population, stop, start, count)
         run, forked = _hand_over(rng, runner, plan, population)
     runner.budget.allow(1.0)

@@ -85,8 +85,10 @@ def _parameters(
     chains, steps = group.sizes["chain"], group.sizes["draw"]
     if kind == "traces":
         notes = [f"One draw in {traces.stride(steps)} is shown."] * (steps > traces.MOST_STEPS)
-        if (method := result.attrs.get("method", "sample")) != "sample":
-            notes.append(f"{method} runs no chains, so this says nothing of convergence.")
+        method = result.attrs.get("method", "sample")
+        if method not in ("sample", "synthetic likelihood"):
+            name = "A learned posterior" if method == "learned posterior" else method
+            notes.append(f"{name} runs no chains, so this says nothing of convergence.")
         return traces.traces(draws), notes
     prior, notes = {}, []
     if model is not None and what == "posterior":

@@ -1,20 +1,41 @@
 """Normal mixtures, with as many components as the points support."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 from jaxsl._statistics.clouds import shape_of
 from jaxsl._statistics.em import Parts, improve, split
 
 _MOST_POINTS = 4000
+_TOUCHING = 2.6  # sds from each centre at which two components count as one mode
 
 
-def log_density(parts: Parts, points: np.ndarray) -> np.ndarray:
+def component_log_densities(parts: Parts, points: np.ndarray) -> np.ndarray:
+    """log(weight × density) of each component at points [n, p]: [K, n]."""
     factors = np.linalg.cholesky(parts.covariance)
     whitened = (points - parts.mean[:, None]) @ np.linalg.inv(factors).mT
     sds = np.sqrt(2 * np.pi) * np.diagonal(factors, axis1=1, axis2=2)
     heights = np.log(parts.weight) - np.log(sds).sum(1)
-    return logsumexp(heights[:, None] - np.einsum("knp,knp->kn", whitened, whitened) / 2, axis=0)
+    return heights[:, None] - np.einsum("knp,knp->kn", whitened, whitened) / 2
+
+
+def log_density(parts: Parts, points: np.ndarray) -> np.ndarray:
+    return logsumexp(component_log_densities(parts, points), axis=0)
+
+
+def modes_of(parts: Parts) -> np.ndarray:
+    """A label for each component, which it shares with those that it touches."""
+    whitening = np.linalg.inv(np.linalg.cholesky(parts.covariance)).mT
+    gaps = np.linalg.norm((parts.mean - parts.mean[:, None]) @ whitening, axis=2)
+    return connected_components(gaps * gaps.T <= _TOUCHING * (gaps + gaps.T))[1]
+
+
+def blended(mixtures: list[tuple[float, Parts]]) -> Parts:
+    """One mixture of several, each with its share."""
+    scaled = [parts._replace(weight=share * parts.weight) for share, parts in mixtures]
+    weight, mean, covariance = map(np.concatenate, zip(*scaled, strict=True))
+    return Parts(weight / weight.sum(), mean, covariance)
 
 
 def single(points: np.ndarray) -> Parts:

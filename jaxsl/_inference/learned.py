@@ -1,0 +1,100 @@
+"""The rest of a fit whose summaries are not normal: learn, draw, check."""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.random import Generator
+
+from jaxsl._inference.learning import Outcome, learn_posterior
+from jaxsl._messages.exceptions import SamplingWarning, Stopped
+from jaxsl._results.conflict import conflict
+from jaxsl._results.convergence import Goal, examine
+from jaxsl._results.groups import DRAWS, draw_groups, fit_attrs, simulations_group
+from jaxsl._results.learned import imprecision, learned_attrs, unreached
+from jaxsl._results.verdict import failure_warning
+from jaxsl._runner.runner import Runner
+from jaxsl._statistics.em import Parts
+from jaxsl._statistics.mixture import Mixture
+from jaxsl.stages._precision import warn_of_rounding
+
+_LEARNING_SHARE = 0.9  # of a budget; the rest is for the draws and their predictions
+_USUAL_DRAWS = 4000  # in all. They are cheap, and fewer would add to the error
+_NOTABLE_FAILURES = 0.01
+
+
+def learned_from(rng: Generator, runner: Runner, peaks: Mixture, from_prior: bool) -> Outcome:
+    budget = runner.budget
+    budget.allow(_LEARNING_SHARE, budget.simulations, budget.seconds)
+    guess = Parts(peaks.weight, peaks.mean, peaks.factor @ peaks.factor.mT)
+    try:
+        return learn_posterior(rng, runner, guess, from_prior)
+    finally:
+        budget.allow(1.0)
+
+
+def learned_result(
+    rng: Generator, runner: Runner, outcome: Outcome, goal: Goal, chains: int
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """The groups and the attributes. It warns."""
+    (learned, stopped), size = outcome, runner.size
+    doubts: list[SamplingWarning] = [
+        *imprecision(outcome.error if learned else None, stopped, runner.budget.simulations)
+    ]
+    attrs: dict[str, Any] = {"stopped": stopped if doubts else ""}
+    if learned is None:
+        groups = draw_groups(runner, np.zeros((chains, 0, size)))
+    else:
+        draws = goal.draws or math.ceil(max(_USUAL_DRAWS, 1.5 * goal.ess) / chains)
+        positions, log_density = learned.draws(rng, chains * draws)
+        rows = _predictions(rng, runner, positions)
+        doubts += _checked(rng, runner, positions, rows)
+        warn_of_rounding(runner, positions)
+        positions = positions.reshape(chains, draws, size)
+        statistics = xr.Dataset(
+            {"lp": (DRAWS, log_density.reshape(chains, draws))},
+            {"chain": np.arange(chains), "draw": np.arange(draws)},
+        )
+        predicted = None if rows is None else rows.reshape(chains, draws, -1)
+        groups = draw_groups(runner, positions, statistics, predicted)
+        health = examine(runner, positions, False, goal.ess)
+        attrs |= learned_attrs(outcome.error, learned.shape)
+        attrs |= {"ess": health.ess, "r_hat": health.r_hat}
+        attrs |= {"failed_share": np.nan if rows is None else _failed_share(rows)}
+    runner.log.watcher.close()
+    for warning in doubts:
+        runner.log.warn(warning)
+    if runner.log.kept:
+        groups["simulations"] = simulations_group(runner)
+    return groups, fit_attrs(runner) | attrs
+
+
+def _predictions(rng: Generator, runner: Runner, positions: np.ndarray) -> np.ndarray | None:
+    with contextlib.suppress(Stopped):
+        return runner.simulate(rng, positions)[:, 0]
+    return None
+
+
+def _checked(
+    rng: Generator, runner: Runner, positions: np.ndarray, rows: np.ndarray | None
+) -> list[SamplingWarning]:
+    if rows is None:
+        return [
+            SamplingWarning(
+                "The run ended before summaries could be simulated at the draws, so the result has "
+                "no posterior_predictive and its fit is unchecked. Use jaxsl.predict and "
+                "jaxsl.check."
+            )
+        ]
+    misfits = unreached(rows, runner.problem.observed, runner.simulator.names)
+    found: list[SamplingWarning] = [*(misfits or conflict(rng, runner, positions))]
+    if (share := _failed_share(rows)) >= _NOTABLE_FAILURES:
+        which = f"{share:.1%} of the simulations at the posterior"
+        found.append(failure_warning(runner.simulator.model, which))
+    return found
+
+
+def _failed_share(rows: np.ndarray) -> float:
+    return float(np.mean(~np.isfinite(rows).all(1)))

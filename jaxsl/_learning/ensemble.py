@@ -1,0 +1,156 @@
+"""Networks for θ given the summaries, trained independently on one table."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsl._learning import network
+from jaxsl._learning.encoding import Encoder, encode, make_encoder
+from jaxsl._learning.network import BATCH, STEPS, Anchors, Weights
+from jaxsl._statistics.clouds import resample
+from jaxsl._statistics.em import Parts
+
+_RATE, _WARMING = 8e-3, 30  # the greatest learning rate, and the steps that it takes to reach it
+_LOOKS = 6  # at the held-out rows, in one training
+_COMPONENTS, _MOST_SLOPES = 8, 1200  # over all components, since each has p² of them
+_ROWS_AT_ONCE = 4 * network.SCORED
+_WORST = -50.0  # nats, so that no one held-out row decides
+
+
+class Examples(NamedTuple):
+    """Simulations that worked."""
+
+    positions: np.ndarray  # [n, p]
+    rows: np.ndarray  # [n, d], their summaries
+
+    def take(self, chosen: Any) -> "Examples":
+        return Examples(self.positions[chosen], self.rows[chosen])
+
+
+class Workers(NamedTuple):
+    """How the members are run side by side, and what may stop them by raising."""
+
+    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
+    check: Callable[[], None] = lambda: None
+
+    def by_rows(self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        def work(start: int) -> np.ndarray:
+            self.check()
+            return function(rows[start : start + _ROWS_AT_ONCE])
+
+        return np.concatenate(list(self.map(work, range(0, len(rows), _ROWS_AT_ONCE))))
+
+
+class Ensemble(NamedTuple):
+    encoder: Encoder
+    centre: np.ndarray  # [p]; the networks work in float32, on positions standardised by these
+    scale: np.ndarray  # [p]
+    anchors: Anchors
+    members: list[Weights]
+
+    def standardised(self, positions: np.ndarray) -> np.ndarray:
+        return ((positions - self.centre) / self.scale).clip(-1e9, 1e9).astype(np.float32)
+
+
+class Normals(NamedTuple):
+    """A mixture of normal densities for each of n rows, in the units of the positions."""
+
+    log_weight: np.ndarray  # [n, K]
+    mean: np.ndarray  # [n, K, p]
+    factor: np.ndarray  # [n, K, p, p], Cholesky factors of the covariances
+
+
+def untrained(rng: np.random.Generator, rows: np.ndarray, guess: Parts, members: int) -> Ensemble:
+    """For summaries like these rows, and posteriors that lie within the mixture `guess`."""
+    encoder, size = make_encoder(rows), guess.mean.shape[1]
+    count = max(min(_COMPONENTS, _MOST_SLOPES // size**2), len(guess.weight), 2)
+    count = count if count <= _COMPONENTS else 2 * _COMPONENTS  # few shapes, as each is compiled
+    chosen = np.resize(np.argsort(-guess.weight), count)
+    heaviest = chosen[0]
+    centre, scale = guess.mean[heaviest], np.sqrt(np.diag(guess.covariance[heaviest]))
+    fields = (
+        np.log(guess.weight[chosen] / np.bincount(chosen)[chosen]),
+        (guess.mean[chosen] - centre) / scale,
+        np.linalg.inv(np.linalg.cholesky(guess.covariance[chosen] / np.outer(scale, scale))),
+    )
+    anchors = Anchors(*(x.astype(np.float32) for x in fields))
+    weights = [network.initial_weights(x, rows.shape[1], anchors) for x in rng.spawn(members)]
+    return Ensemble(encoder, centre, scale, anchors, weights)
+
+
+def trained(
+    rng: np.random.Generator,
+    ensemble: Ensemble,
+    training: Examples,
+    log_weights: np.ndarray,
+    held_out: Examples,
+    passes: float,
+    workers: Workers,
+) -> Ensemble:
+    """After each member has seen `passes` rows, each row as often as its weight asks."""
+    inputs = workers.by_rows(partial(encode, ensemble.encoder), training.rows)
+    values = ensemble.standardised(training.positions)
+    own_values = ensemble.standardised(held_out.positions)[None]
+    tests = encode(ensemble.encoder, held_out.rows), own_values
+    calls = max(int(passes / (BATCH * STEPS * _LOOKS)), 1)  # between two looks
+    steps = np.arange(_LOOKS * calls * STEPS)
+    rates = _RATE * np.minimum((steps + 1) / _WARMING, 1 - steps / len(steps))
+    rates = rates.astype(np.float32).reshape(_LOOKS, calls, STEPS)
+
+    def train(job: tuple[np.random.Generator, Weights]) -> Weights:
+        (own, weights), looks = job, []
+        state, order = network.initial_state(weights), np.zeros(0, int)
+        for stretch in rates:
+            for rate in stretch:
+                workers.check()
+                while len(order) < STEPS * BATCH:
+                    order = np.concatenate([order, resample(own, log_weights, len(inputs))])
+                rows, order = order[: STEPS * BATCH].reshape(STEPS, BATCH), order[STEPS * BATCH :]
+                batches = inputs.take(rows, axis=0), values.take(rows, axis=0), rate
+                weights, state, average = network.descend(weights, state, ensemble.anchors, batches)
+            scores = network.log_densities(average, ensemble.anchors, *tests)[0]
+            looks.append((average, np.fmax(scores, np.nanmedian(scores) + _WORST)))
+        return _best(looks)
+
+    jobs = zip(rng.spawn(len(ensemble.members)), ensemble.members, strict=True)
+    return ensemble._replace(members=list(workers.map(train, jobs)))
+
+
+def _best(looks: list[tuple[Weights, np.ndarray]]) -> Weights:
+    """The last weights are the quietest, so earlier ones must be better by a standard error."""
+    gains = [scores - looks[-1][1] for _, scores in looks]
+    margins = [gain.mean() - gain.std() / np.sqrt(len(gain)) for gain in gains]
+    return looks[int(np.argmax(margins))][0]
+
+
+def posteriors(ensemble: Ensemble, rows: np.ndarray) -> list[Normals]:
+    """Each member's density of the position given each row, under the table's design."""
+    inputs, found = encode(ensemble.encoder, rows), []
+    unwhitening = np.linalg.inv(ensemble.anchors.whitening.astype(float))
+    for weights in ensemble.members:
+        parts = (np.moveaxis(x, -1, 0).astype(float) for x in network.components(weights, inputs))
+        log_weight, mean, log_scale, slopes = parts
+        root = (slopes + np.eye(mean.shape[-1])) * np.exp(log_scale)[..., None]
+        mean = ensemble.anchors.mean + (unwhitening @ mean[..., None])[..., 0]
+        factor = ensemble.scale[:, None] * np.tril(unwhitening @ np.linalg.inv(root))
+        found.append(Normals(log_weight, ensemble.centre + ensemble.scale * mean, factor))
+    return found
+
+
+def resemblance(
+    ensemble: Ensemble, rows: np.ndarray, draws: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """How like the observation each row is: the mean log density that it gives to these draws.
+
+    It is a function of the summaries alone, so choosing rows by it changes no row's posterior.
+    """
+    values = ensemble.standardised(draws)[:, None]
+
+    def score(part: np.ndarray) -> np.ndarray:
+        inputs = encode(ensemble.encoder, part)
+        found = network.log_densities(ensemble.members[0], ensemble.anchors, inputs, values)
+        return np.nan_to_num(found, nan=-1e30).mean(0, dtype=float)
+
+    return workers.by_rows(score, rows)

@@ -1,0 +1,61 @@
+"""How wrong a learned posterior may be."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.special import ndtr, ndtri, softmax
+
+from jaxsl._learning.ensemble import Ensemble, Examples, posteriors
+from jaxsl._learning.posterior import Candidates
+from jaxsl._statistics.changes import Change, Outline, change, outline
+from jaxsl._statistics.em import Parts
+from jaxsl._statistics.normal_mixtures import component_log_densities, modes_of
+
+_BY_CHANCE = 2.5  # standard errors, that the worst of several parameters may show when all is well
+_MOST_SCORE = 4.0
+_MOVED = 0.6  # the error that remains, over the last move
+TOLERANCE = Change(0.2, 0.15, 0.05)  # within which a posterior counts as right
+
+
+def outlined(found: Candidates, shape: Parts, log_weights: np.ndarray) -> list[Outline]:
+    """For each row of weights [m, n]. The modes are those of `shape`."""
+    owner = modes_of(shape)
+    modes = owner[component_log_densities(shape, found.positions).argmax(0)]
+    return [outline(found.values, softmax(x), modes, owner.max() + 1) for x in log_weights]
+
+
+def disagreement(found: Candidates, shape: Parts) -> Change:
+    """The error of the members' average, judged by how they differ."""
+    base, *members = outlined(found, shape, np.vstack([found.log_weights, found.by_member]))
+    squares = [np.square(change(*pair, base)) for pair in combinations(members, 2)]
+    return Change(*np.sqrt(np.mean(squares, axis=0) / 2 / len(members)).tolist())
+
+
+def moved(before: Candidates, after: Candidates, shape: Parts) -> Change:
+    first, second = (outlined(x, shape, x.log_weights[None])[0] for x in (before, after))
+    return change(first, second, second)
+
+
+def miscalibration(ensemble: Ensemble, tests: Examples) -> Change:
+    """The bias that simulations like the observation show, if the networks have not seen them.
+
+    Each one's own θ is a draw from its true posterior, so its rank in the learned one is uniform.
+    """
+    ranks = 0.0
+    for log_weight, mean, factor in posteriors(ensemble, tests.rows):
+        below = ndtr((tests.positions[:, None] - mean) / np.linalg.norm(factor, axis=-1))
+        ranks += np.einsum("nk,nkp->np", np.exp(log_weight), below) / len(ensemble.members)
+    scores, count = ndtri(np.clip(ranks, 0, 1)).clip(-_MOST_SCORE, _MOST_SCORE), len(tests.rows)
+    bias = np.abs(scores.mean(0)).max() - _BY_CHANCE / np.sqrt(count)
+    width = np.abs(scores.std(0) - 1).max() - _BY_CHANCE / np.sqrt(2 * count)
+    return Change(max(float(bias), 0.0), max(float(width), 0.0), 0.0)
+
+
+def combined(disagreement: Change, miscalibration: Change, moved: Change) -> Change:
+    """One estimate of the error.
+
+    The members share their simulations, so they agree on some of what is wrong. The last move, made
+    as the simulations doubled, shows that part.
+    """
+    squares = np.square(disagreement) + np.square(miscalibration) + np.square(moved) * _MOVED**2
+    return Change(*np.sqrt(squares).tolist())

@@ -1,0 +1,147 @@
+"""One pass over a table: choose the rows that resemble the observation, train, and judge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl._learning import error
+from jaxsl._learning.ensemble import Ensemble, Examples, Workers, resemblance, trained, untrained
+from jaxsl._learning.posterior import Candidates, Target, candidates, ratio
+from jaxsl._statistics.changes import Change
+from jaxsl._statistics.clouds import resample
+from jaxsl._statistics.em import Parts
+from jaxsl._statistics.normal_mixtures import best_mixture, blended, single
+
+MEMBERS = 2
+HELD_OUT = 10  # every tenth row of a table is never trained on
+_NEAREST_SHARE = 0.6  # of a large table, that is trained on
+_ALWAYS_KEPT = 8000  # rows: with fewer, a network needs even those that are unlike the observation
+_PASSES = 180  # times the rows to the power 3/4, so that a large table gets fewer epochs
+_PROBES = 8  # posterior draws that resemblance is measured by
+_FLATTENED, _LEAST_LOG_WEIGHT = 0.9, -3.0  # the share of the posterior; a row's weight in the loss
+_MOST_JUDGED = 100_000  # rows that the support and the tests are chosen from
+_SUPPORT_SHARE, _LEAST_SUPPORT = 0.08, 200
+_TESTED_SHARE, _LEAST_TESTS = 0.4, 100
+_MOST_LOOKED_AT = 4096  # held-out rows, during training
+_CANDIDATES, _SHAPED_BY, _MOST_PARTS = 2**15, 3000, 6
+_SETTLED = Change(0.5, 0.4, 0.3)  # after a greater move, the networks start afresh
+_UNKNOWN = Change(np.inf, np.inf, 1.0)
+
+
+class Learned(NamedTuple):
+    ensemble: Ensemble
+    target: Target  # its design is the one that the networks saw, the rows' weights included
+    support: np.ndarray  # the positions of the rows that are most like the observation
+    found: Candidates
+    shape: Parts  # a mixture that is fitted to the posterior
+    disagreement: Change  # between the members
+    miscalibration: Change  # on held-out rows that are like the observation
+    moved: Change  # since the pass before
+
+    def draws(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Positions, nearly all distinct, and their log densities up to a constant."""
+        found, parts, each = self.found, [], _CANDIDATES // 8
+        for start in range(0, count, each):
+            if start:
+                found = candidates(rng, self.ensemble, self.target, self.support, _CANDIDATES)
+            chosen = resample(rng, found.log_weights, min(each, count - start))
+            parts.append((found.positions[chosen], found.log_density[chosen]))
+        positions, log_densities = map(np.concatenate, zip(*parts, strict=True))
+        return positions, log_densities
+
+
+def learn(
+    rng: np.random.Generator,
+    table: Examples,
+    target: Target,
+    earlier: Learned | None,
+    guess: Parts | None,
+    workers: Workers,
+) -> Learned:
+    """From rows whose θ were chosen without regard to their own summaries.
+
+    An `earlier` answer chooses and weighs the rows. Its networks go on training, unless that answer
+    was still moving or there is a new `guess`, a mixture with a component at each likely mode.
+    """
+    chosen = rng.permutation(len(table.rows))
+    log_weights, ensemble = np.zeros(len(chosen)), None
+    if earlier is not None:
+        order = _by_resemblance(rng, earlier.ensemble, earlier.found, table.rows, workers)
+        chosen = rng.permutation(order[: max(int(_NEAREST_SHARE * len(order)), _ALWAYS_KEPT)])
+        ratios = workers.by_rows(target.log_ratio, table.positions[chosen])
+        ceiling = np.quantile(target.log_ratio(earlier.found.draws(rng, _SHAPED_BY)), _FLATTENED)
+        log_weights, target = _log_weights(ratios, ceiling), _weighted(target, ceiling)
+        ensemble = None if guess or earlier.moved.exceeds(_SETTLED) else earlier.ensemble
+    unseen = chosen % HELD_OUT == 0
+    # Thinning gives the held-out rows the same design as the weights give the rest.
+    testable = unseen & (np.log(rng.uniform(size=len(chosen))) < log_weights - np.max(log_weights))
+    testable = testable if testable.any() else unseen
+    training, held_out = table.take(chosen[~unseen]), table.take(chosen[testable][:_MOST_LOOKED_AT])
+    if ensemble is None:
+        overall = single(training.positions)
+        guess = guess or (earlier.shape if earlier else overall)
+        ensemble = untrained(rng, training.rows, blended([(0.9, guess), (0.1, overall)]), MEMBERS)
+    passes = _PASSES * len(training.rows) ** 0.75
+    ensemble = trained(rng, ensemble, training, log_weights[~unseen], held_out, passes, workers)
+
+    judged = table.take(chosen[:_MOST_JUDGED])
+    support, tests = _neighbours(rng, ensemble, target, judged, testable, workers)
+    found = candidates(rng, ensemble, target, support, _CANDIDATES)
+    shape = best_mixture(found.draws(rng, _SHAPED_BY), _MOST_PARTS)
+    return Learned(
+        ensemble,
+        target,
+        support,
+        found,
+        shape,
+        error.disagreement(found, shape),
+        error.miscalibration(ensemble, tests),
+        error.moved(earlier.found, found, shape) if earlier else _UNKNOWN,
+    )
+
+
+def _log_weights(log_ratios: np.ndarray, ceiling: float) -> np.ndarray:
+    """Weights in the loss that make the design follow the prior, across most of the posterior.
+
+    Weighing the draws instead would magnify the networks' errors wherever the design is thin.
+    """
+    return np.clip(log_ratios - ceiling, _LEAST_LOG_WEIGHT, 0)
+
+
+def _weighted(target: Target, ceiling: float) -> Target:
+    def log_design(positions: np.ndarray) -> np.ndarray:
+        log_prior, plain = target.prior(positions)[1], target.log_design(positions)
+        return plain + _log_weights(ratio(log_prior, plain), ceiling)
+
+    return target._replace(log_design=log_design)
+
+
+def _neighbours(
+    rng: np.random.Generator,
+    ensemble: Ensemble,
+    target: Target,
+    rows: Examples,
+    testable: np.ndarray,
+    workers: Workers,
+) -> tuple[np.ndarray, Examples]:
+    """The positions of the rows most like the observation, and the testable rows most like it."""
+    rough = candidates(rng, ensemble, target, rows.positions[:_SHAPED_BY], _SHAPED_BY)
+    order = _by_resemblance(rng, ensemble, rough, rows.rows, workers)
+    support, tests = (
+        order[: max(int(_SUPPORT_SHARE * len(order)), _LEAST_SUPPORT)],
+        order[testable[order]],
+    )
+    tests = tests[: max(int(_TESTED_SHARE * len(tests)), _LEAST_TESTS)]
+    return rows.positions[support], rows.take(tests)
+
+
+def _by_resemblance(
+    rng: np.random.Generator,
+    ensemble: Ensemble,
+    found: Candidates,
+    rows: np.ndarray,
+    workers: Workers,
+) -> np.ndarray:
+    """The rows' numbers, from the most like the observation to the least."""
+    draws = found.positions[resample(rng, found.under_design, _PROBES)]
+    return np.argsort(-resemblance(ensemble, rows, draws, workers), kind="stable")

@@ -1,0 +1,214 @@
+"""A mixture density network (Bishop 1994): from inputs to a mixture of normal densities.
+
+Arrays have their batch axis last, which is the layout that a CPU can vectorise.
+"""
+
+import math
+import threading
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxsl._learning.encoding import VIEWS
+from jaxsl._xla.options import CPU_OPTIONS
+
+BATCH, STEPS = 256, 50  # rows in a step, and steps in one call of the compiled program
+SCORED = 2048  # rows in one call of the program that only evaluates
+_WIDTH, _BLOCKS = 32, 3
+_CHANNELS = 16  # of the pooling network
+_MOST_LOG_SCALE = 12.0
+_COMPILING = threading.Lock()  # the members of an ensemble all ask for one program at once
+_OPTIMIZER = optax.chain(
+    optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.98), optax.add_decayed_weights(0.05)
+)
+
+
+class Layer(NamedTuple):
+    matrix: Any  # [outputs, inputs]
+    bias: Any  # [outputs, 1]
+
+    def __call__(self, inputs: Any) -> Any:
+        return self.matrix @ inputs + self.bias
+
+
+class Pooling(NamedTuple):
+    """One small network that is applied to each summary and its predecessor, and summed.
+
+    The log-likelihood of independent values, or of a Markov chain, is such a sum. Sharing the
+    weights lets every summary teach the form of its terms.
+    """
+
+    layers: tuple[Layer, Layer]
+    offset: Any  # [C, d, 1], by which the summaries may differ
+    weight: Any  # [C, d, 1]
+    output: Layer
+
+
+class Weights(NamedTuple):
+    pooling: Pooling
+    first: Layer
+    blocks: tuple[tuple[Layer, Layer, Layer], ...]
+    heads: tuple[Layer, ...]  # one for each field of Components
+
+
+class Anchors(NamedTuple):
+    """Each component is learned in units of its own, so that a narrow mode is as easy as any."""
+
+    log_weight: Any  # [K], at the start
+    mean: Any  # [K, p]
+    whitening: Any  # [K, p, p], lower triangular
+
+
+class Components(NamedTuple):
+    """For each of n rows, in the units of the anchors."""
+
+    log_weight: Any  # [K, n]
+    mean: Any  # [K, p, n]
+    log_scale: Any  # [K, p, n], the log of each coordinate's inverse sd given those before it
+    slopes: Any  # [K, p, p, n], strictly lower triangular
+
+
+def initial_weights(rng: np.random.Generator, summaries: int, anchors: Anchors) -> Weights:
+    """At first the mixture is near the anchors, whatever the inputs."""
+    count, size = anchors.mean.shape
+
+    def layer(outputs: int, inputs: int, gain: float, bias: Any = 0.0) -> Layer:
+        matrix = rng.normal(0, gain / math.sqrt(inputs), (outputs, inputs))
+        return Layer(matrix, np.zeros((outputs, 1)) + bias)
+
+    def block() -> tuple[Layer, Layer, Layer]:
+        return layer(_WIDTH, _WIDTH, 1), layer(_WIDTH, _WIDTH, 0.5, 1.0), layer(_WIDTH, _WIDTH, 0.3)
+
+    heads = (
+        layer(count, _WIDTH, 0.05, anchors.log_weight[:, None]),
+        layer(count * size, _WIDTH, 0.05, rng.normal(0, 0.3, (count * size, 1))),
+        layer(count * size, _WIDTH, 0.05, rng.normal(0, 0.2, (count * size, 1))),
+        layer(count * size**2, _WIDTH, 0.0),
+    )
+    pooling = Pooling(
+        (
+            layer(_CHANNELS, 3 * VIEWS, 1.5, rng.normal(0, 1, (_CHANNELS, 1))),
+            layer(_CHANNELS, _CHANNELS, 1.5),
+        ),
+        np.zeros((_CHANNELS, summaries, 1)),
+        np.ones((_CHANNELS, summaries, 1)),
+        layer(_WIDTH, _CHANNELS, 0.5),
+    )
+    first = layer(_WIDTH, (VIEWS + 1) * summaries, 0.5)
+    weights = Weights(pooling, first, tuple(block() for _ in range(_BLOCKS)), heads)
+    return jax.tree.map(lambda x: x.astype(np.float32), weights)
+
+
+def components(weights: Weights, inputs: Any) -> Components:
+    """For encoded summaries [n, views, d], in NumPy or in JAX."""
+    xp, views = inputs.__array_namespace__(), inputs.transpose(1, 2, 0)
+    hidden = weights.first(views[VIEWS:].reshape(-1, len(inputs))) + _pooled(weights.pooling, views)
+    # Gated units (Shazeer 2020) can form products, as variances and covariances need.
+    for gate, value, output in weights.blocks:
+        tamed = hidden / xp.sqrt(1 + (hidden * hidden).mean(0) / 4)  # or outliers would explode
+        hidden = hidden + output(_ramp(gate(tamed)) * value(tamed))
+    logits, mean, log_scale, slopes = (head(hidden) for head in weights.heads)
+    count, size = len(logits), len(mean) // len(logits)
+    return Components(
+        logits - _log_sum(logits),
+        mean.reshape(count, size, -1),
+        xp.clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE).reshape(count, size, -1),
+        slopes.reshape(count, size, size, -1) * np.tri(size, k=-1, dtype=np.float32)[..., None],
+    )
+
+
+def _pooled(pooling: Pooling, views: Any) -> Any:
+    xp, (first, second), size = views.__array_namespace__(), pooling.layers, views.shape[1]
+    previous = xp.concatenate([xp.zeros_like(views[:VIEWS, :1]), views[:VIEWS, :-1]], axis=1)
+    hidden = first(xp.concatenate([views[:-1], previous]).reshape(3 * VIEWS, -1))
+    hidden = _ramp(hidden.reshape(_CHANNELS, size, -1) + pooling.offset)
+    hidden = _ramp(second(hidden.reshape(_CHANNELS, -1))).reshape(hidden.shape)
+    return pooling.output((hidden * pooling.weight).sum(1) / size**0.5)
+
+
+def _ramp(values: Any) -> Any:
+    """SiLU, for NumPy and JAX alike."""
+    return values / 2 * (1 + values.__array_namespace__().tanh(values / 2))
+
+
+def _log_sum(values: Any) -> Any:
+    if isinstance(values, jax.Array):
+        return jax.nn.logsumexp(values, axis=0)
+    return np.logaddexp.reduce(values, axis=0)
+
+
+def _log_density(found: Components, anchors: Anchors, values: jax.Array) -> jax.Array:
+    """Of values [n, p], each under its own row's mixture."""
+    size = values.shape[1]
+    placed = (anchors.whitening.reshape(-1, size) @ values.T).reshape(found.mean.shape)
+    centred = placed - (anchors.whitening * anchors.mean[:, None]).sum(2)[..., None] - found.mean
+    whitened = (centred + (found.slopes * centred[:, None]).sum(2)) * jnp.exp(found.log_scale)
+    heights = jnp.log(jnp.diagonal(anchors.whitening, axis1=1, axis2=2) / math.sqrt(2 * math.pi))
+    terms = (found.log_scale - jnp.minimum(whitened**2, 1e30) / 2).sum(1)
+    return _log_sum(found.log_weight + heights.sum(1)[:, None] + terms)
+
+
+def _descend(weights: Weights, state: Any, anchors: Anchors, batches: Any) -> Any:
+    """AdamW over batches. Also gives the average of the weights on the way, which is quieter."""
+
+    def loss(weights: Weights, inputs: jax.Array, values: jax.Array) -> jax.Array:
+        return -_log_density(components(weights, inputs), anchors, values).mean()
+
+    def step(carry: Any, batch: Any) -> Any:
+        (weights, state, total), (inputs, values, rate) = carry, batch
+        # One absurd row must not turn every weight into NaN.
+        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(weights, inputs, values))
+        updates, state = _OPTIMIZER.update(gradient, state, weights)
+        weights = jax.tree.map(lambda x, update: x - rate * update, weights, updates)
+        return (weights, state, jax.tree.map(jnp.add, total, weights)), None
+
+    start = weights, state, jax.tree.map(jnp.zeros_like, weights)
+    weights, state, total = jax.lax.scan(step, start, batches)[0]
+    return weights, state, jax.tree.map(lambda x: x / STEPS, total)
+
+
+def _score(weights: Weights, anchors: Anchors, inputs: jax.Array, values: jax.Array) -> jax.Array:
+    found = components(weights, inputs)
+    return jax.lax.map(lambda own: _log_density(found, anchors, own), values)
+
+
+def initial_state(weights: Weights) -> Any:
+    shapes = jax.eval_shape(_OPTIMIZER.init, weights)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+def descend(weights: Weights, state: Any, anchors: Anchors, batches: Any) -> Any:
+    """`batches` are inputs [STEPS, BATCH, ...], values [STEPS, BATCH, p] and rates [STEPS]."""
+    return _run(_descend, weights, state, anchors, batches)
+
+
+def log_densities(
+    weights: Weights, anchors: Anchors, inputs: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Of values [t, n or 1, p], given n inputs: [t, n]."""
+    values, parts = np.broadcast_to(values, (len(values), len(inputs), values.shape[2])), []
+    for start in range(0, len(inputs), SCORED):
+        rows = np.minimum(np.arange(start, start + SCORED), len(inputs) - 1)
+        parts.append(_run(_score, weights, anchors, inputs[rows], values[:, rows]))
+    return np.hstack(parts)[:, : len(inputs)]
+
+
+def _run(function: Any, *arguments: Any) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    with jax.enable_x64(False):
+        with _COMPILING:
+            executable = _compiled(function, structure, shapes)
+        return jax.device_get(executable(*arguments))
+
+
+@lru_cache(32)
+def _compiled(function: Any, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    with jax.default_matmul_precision("highest"):  # a GPU would round a narrow mode away
+        abstract = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+        lowered = jax.jit(function).lower(*abstract)
+    return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)

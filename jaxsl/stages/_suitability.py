@@ -1,0 +1,47 @@
+"""Whether the summaries are normal enough for a synthetic likelihood to give their posterior."""
+
+import numpy as np
+
+from jaxsl._estimation.black_box import BlackBox
+from jaxsl._statistics.departures import departure
+from jaxsl._statistics.replicates import complete
+
+_POINTS, _FIRST_POINTS = 32, 8  # gross departures show at the first few
+_LEAST_REPEATS, _REPEATS_PER_SUMMARY = 256, 8
+_MOST_SHARE = 0.5  # of the simulations that are left
+_MOST_HARM = 0.13  # posterior sds
+_LEAST_EXPOSED = 0.35  # a skewed summary skews the posterior, even if there are none to spare
+
+
+def normal_enough(
+    rng: np.random.Generator, box: BlackBox, draws: np.ndarray, simulations_left: float
+) -> bool | None:
+    """Judged at some of these posterior draws. None if it cannot afford to, or cannot tell."""
+    repeats = max(_LEAST_REPEATS, _REPEATS_PER_SUMMARY * len(box.observed))
+    count = int(min(_POINTS, _MOST_SHARE * simulations_left // repeats))
+    if count < _FIRST_POINTS:
+        return None
+    points = np.resize(rng.permutation(draws), (count, box.size))
+    rows = box.simulate(rng, points[:_FIRST_POINTS], repeats)
+    if _harm(rows, box.size) > 3 * _MOST_HARM:
+        return False
+    if count > _FIRST_POINTS:
+        rows = np.concatenate([rows, box.simulate(rng, points[_FIRST_POINTS:], repeats)])
+    return None if np.isnan(harm := _harm(rows, box.size)) else harm <= _MOST_HARM
+
+
+def _harm(rows: np.ndarray, parameters: int) -> float:
+    """Roughly how far a normal density would move the posterior, in its sds.
+
+    With as many summaries as parameters, any density puts θ where their means match the data. The
+    spare ones are weighed against each other, and that is where a wrong shape does most harm.
+    """
+    size, finite = rows.shape[2], np.isfinite(rows)
+    highest, lowest = np.where(finite, rows, -np.inf).max(1), np.where(finite, rows, np.inf).min(1)
+    constant, varies = highest == lowest, highest > lowest
+    if (constant & (finite.sum(1) >= _LEAST_REPEATS / 4) & varies.any(0)).any():
+        return np.inf  # it is a count or a bound, that nearly always takes one value
+    rows = complete(rows)[1]
+    if len(rows) < _FIRST_POINTS / 2 or rows.shape[1] < 16 + 2 * size:
+        return np.nan
+    return departure(rows) * max(np.sqrt(max(1 - parameters / size, 0)), _LEAST_EXPOSED)
