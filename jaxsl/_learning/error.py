@@ -13,6 +13,7 @@ from jaxsl._statistics.normal_mixtures import component_log_densities, modes_of
 
 _BY_CHANCE = 2.5  # standard errors, that the worst of several parameters may show when all is well
 _MOST_SCORE = 4.0
+_LEANING = 0.25
 _MOVED = 0.6  # the error that remains, over the last move
 TOLERANCE = Change(0.2, 0.15, 0.05)  # within which a posterior counts as right
 
@@ -25,10 +26,17 @@ def outlined(found: Candidates, shape: Parts, log_weights: np.ndarray) -> list[O
 
 
 def disagreement(found: Candidates, shape: Parts) -> Change:
-    """The error of the members' average, judged by how they differ."""
-    base, *members = outlined(found, shape, np.vstack([found.log_weights, found.by_member]))
+    """The error of the members' average, judged by how they differ.
+
+    The average leans a little toward each in turn. A member alone may have stray mass far away,
+    which the average has not, and which would overstate its error.
+    """
+    leaning = found.log_weights + _LEANING * (found.by_member - found.log_weights)
+    base, *members = outlined(found, shape, np.vstack([found.log_weights, leaning]))
     squares = [np.square(change(*pair, base)) for pair in combinations(members, 2)]
-    return Change(*np.sqrt(np.mean(squares, axis=0) / 2 / len(members)).tolist())
+    return Change(*np.sqrt(np.mean(squares, axis=0) / 2 / len(members)).tolist()).times(
+        1 / _LEANING
+    )
 
 
 def moved(before: Candidates, after: Candidates, shape: Parts) -> Change:

@@ -49,7 +49,3 @@ def change(first: Outline, second: Outline, base: Outline) -> Change:
         float(np.max(np.abs(first.sd - second.sd) / base.unit)),
         float(np.max(np.abs(first.weights - second.weights))),
     )
-
-
-def greatest(changes: list[Change]) -> Change:
-    return Change(*np.max(changes, axis=0).tolist())
