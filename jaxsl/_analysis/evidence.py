@@ -1,5 +1,6 @@
 """The marginal likelihood of the observed summaries."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,22 +8,39 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._analysis.recorded import recorded_likelihood, reopened
-from jaxsl._inference.estimates import TunedLikelihood, estimates_in_budget, estimation_plan
+from jaxsl._estimation.black_box import BlackBox
+from jaxsl._inference.estimates import (
+    TunedLikelihood,
+    cut_short,
+    estimates_in_budget,
+    estimation_plan,
+)
+from jaxsl._inference.learning import Design, simulated, workers
+from jaxsl._learning.density import log_factors
+from jaxsl._learning.design import design_around
+from jaxsl._learning.ensemble import Examples
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.exceptions import ConvergenceWarning
+from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
 from jaxsl._model.model import Model
 from jaxsl._results.starts import posterior_positions
 from jaxsl._runner.budget import make_budget
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import effective_count, log_mean
+from jaxsl._statistics.margins import Unreached
+from jaxsl._statistics.normal_mixtures import best_mixture
+from jaxsl.likelihoods import Gaussian, Likelihood
 from jaxsl.random._keys import generator
 from jaxsl.stages._fitting import anchors, fit_proposal, halves
 from jaxsl.stages._peaks import Peak
 from jaxsl.stages._pilot import tuned_state
+from jaxsl.stages._suitability import normal_enough
 
 _PRIOR_DRAWS = 2**16
 _FEWEST_EFFECTIVE = 50
+_MOST_HARM = 0.03  # the level of a density is more sensitive to its shape than a posterior is
+_LEAST_ROWS, _MOST_ROWS, _LOTS = 1000, 300_000, 20  # of the table that a likelihood is learned from
+_MORE_DRAWS = "Check that the result converged and is from this model, or raise draws."
 
 
 def log_evidence(
@@ -41,17 +59,19 @@ def log_evidence(
 
     It is a density of the summaries, so it compares only models with identical summaries. The
     estimate is by importance sampling (Tran et al. 2013) from a mixture of Student-t densities
-    fitted to the result's draws, and so leaves out any mode that they missed.
+    fitted to the result's draws, and so leaves out any mode that they missed. Unless the summaries
+    are normal, their likelihood is learned, and the standard error includes the error of that.
 
     Args:
         model: The model that was fitted. Its prior must be proper, and is normalised if it has a
             `numpyro.factor` or fixed values.
         result: A posterior for it, fresh or loaded.
         inputs: Replaces the model's. Give the same as to the fit.
-        likelihood: The result's own by default; one with settings must be given again. The plain
-            Gaussian is replaced by its unbiased form.
-        draws: Importance draws, each of one likelihood estimate.
-        max_simulations, max_seconds: Use fewer draws, with a warning, rather than pass these.
+        likelihood: Asks for the evidence under this one, whatever the summaries. So does a result
+            that was fitted with any but the plain Gaussian; one with settings must be given again.
+            The plain Gaussian is replaced by its unbiased form.
+        draws: Importance draws. The simulations grow in step with them.
+        max_simulations, max_seconds: Use fewer simulations, with a warning, rather than pass these.
         seed, progress: As in `sample`.
 
     Example:
@@ -69,35 +89,112 @@ def log_evidence(
             raise ValueError("An improper prior has no evidence. Give the model a proper one.")
         size = len(box.observed)
         plan = estimation_plan(recorded_likelihood(likelihood, result.attrs), "auto", size)
-        chosen = plan.likelihood._unbiased()
-        points = posterior_positions(runner, result)
-        proposal = _proposal(points)
+        points = _distinct_enough(posterior_positions(runner, result))
         # Importance weights bear less noise than a chain with correlated noise does.
-        simulations = max(int(result.attrs.get("simulations_per_step", 0)), 32 + 8 * size)
-        tuned = TunedLikelihood(box, chosen, tuned_state(rng, box, chosen, points), simulations)
-
+        each = max(int(result.attrs.get("simulations_per_step", 0)), 32 + 8 * size)
         runner.log.watcher.stage("evidence")
-        positions = mixture.draw(proposal, rng, draws)
-        log_weights = estimates_in_budget(runner, tuned, positions, rng, "importance draws")
-        positions = positions[: len(log_weights)]
-        log_weights += runner.prior(positions).log_density
-        log_weights -= mixture.log_density(proposal, positions)
-        total, variance = _average(
-            runner,
-            log_weights,
-            "importance draws",
-            "Check that the result converged and is from this model, or raise draws.",
-        )
+        assumed = likelihood is not None or repr(plan.likelihood) != repr(Gaussian())
+        if assumed or _is_normal(generator(seed, "normality"), runner, box, points, result):
+            total, variance = _synthetic(rng, runner, box, plan.likelihood, points, draws, each)
+        else:
+            total, variance = _learned(rng, runner, box, points, draws, draws * each)
         mass, mass_variance = _prior_mass(rng, runner)
         return total - mass, float(np.sqrt(variance + mass_variance))
 
 
-def _proposal(points: np.ndarray) -> mixture.Mixture:
-    distinct, size = len(np.unique(points, axis=0)), points.shape[1]
-    if distinct <= 10 * size:
+def _distinct_enough(points: np.ndarray) -> np.ndarray:
+    if (distinct := len(np.unique(points, axis=0))) <= 10 * points.shape[1]:
         raise ValueError(f"The result has only {distinct} distinct draws. Sample for longer.")
-    draws = halves(points, distinct / 2)
-    return fit_proposal(draws, draws, anchors([Peak(points)]))[0]
+    return points
+
+
+def _is_normal(
+    rng: Generator, runner: Runner, box: BlackBox, points: np.ndarray, result: Any
+) -> bool:
+    """If the budget allows no test, the way that the result was fitted decides."""
+    budget, normal = runner.budget, None
+    budget.allow(0.5)
+    with contextlib.suppress(Stopped):
+        normal = normal_enough(rng, box, points, budget.simulations_left, _MOST_HARM)
+    budget.allow(1.0)
+    return result.attrs.get("method") != "learned posterior" if normal is None else normal
+
+
+def _synthetic(
+    rng: Generator,
+    runner: Runner,
+    box: BlackBox,
+    likelihood: Likelihood,
+    points: np.ndarray,
+    draws: int,
+    simulations_each: int,
+) -> tuple[float, float]:
+    """The log of the integral of prior times likelihood, and the variance of that estimate."""
+    parts = halves(points, len(np.unique(points, axis=0)) / 2)
+    proposal, chosen = (
+        fit_proposal(parts, parts, anchors([Peak(points)]))[0],
+        likelihood._unbiased(),
+    )
+    tuned = TunedLikelihood(box, chosen, tuned_state(rng, box, chosen, points), simulations_each)
+    positions = mixture.draw(proposal, rng, draws)
+    log_weights = estimates_in_budget(runner, tuned, positions, rng, "importance draws")
+    positions = positions[: len(log_weights)]
+    log_weights += box.log_prior(positions) - mixture.log_density(proposal, positions)
+    return _average(runner, log_weights, "importance draws", _MORE_DRAWS)
+
+
+def _learned(
+    rng: Generator, runner: Runner, box: BlackBox, points: np.ndarray, draws: int, simulations: int
+) -> tuple[float, float]:
+    """The same, with a likelihood that is learned from simulations around the posterior."""
+    design = design_around(best_mixture(rng.permutation(points), 6))
+    table, tried = _table(rng, runner, box, Design(min(simulations, _MOST_ROWS), design))
+    # The θ that gave usable summaries are draws from the design times the chance of doing so.
+    positions, share = table.positions[:draws], len(table.rows) / tried
+    try:
+        first, second = log_factors(rng, table, box.observed, positions, workers(runner))
+    except Unreached as error:
+        raise ValueError(
+            f"The observed {box.names[error.args[0]]} lies outside what {tried:,} simulations near "
+            "the posterior gave, so the evidence is too small to estimate. Improve the model, or "
+            "leave that summary out of every model with model.drop_summaries."
+        ) from None
+    both = np.logaddexp(first, second) - np.log(2)
+    log_weights = box.log_prior(positions) - mixture.log_density(design, positions) + both.sum(0)
+    total, variance = _average(runner, log_weights, "importance draws", _MORE_DRAWS)
+    # Each factor's two estimates share the networks' bias. That is taken to be as large as the
+    # noise of their average, whose variance is a quarter of their squared difference.
+    for own, other, mean in zip(first, second, both, strict=True):
+        gap = log_mean(log_weights - mean + own) - log_mean(log_weights - mean + other)
+        variance += gap**2 / 2
+    variance += (1 - share) / len(table.rows)
+    return total + float(np.log(share)), variance
+
+
+def _table(rng: Generator, runner: Runner, box: BlackBox, design: Design) -> tuple[Examples, int]:
+    """The usable simulations, and how many θ were tried. Half of any time is kept for learning."""
+    budget, lots, lot = runner.budget, [], -(-design.simulations // _LOTS)
+    if budget.max_seconds < np.inf:
+        budget.allow(0.5, seconds=budget.seconds)
+    lot = int(max(min(lot, budget.simulations_left / _LOTS), 1))
+    try:
+        while len(lots) * lot < design.simulations:
+            lots.append(simulated(rng, runner, design._replace(simulations=lot)))
+    except Stopped as stop:
+        if len(lots) * lot < _LEAST_ROWS:
+            raise
+        done = f"only {len(lots) * lot:,} of {design.simulations:,} simulations were run"
+        cut_short(runner, stop, done)
+    budget.allow(1.0)
+    positions, rows = map(np.concatenate, zip(*lots, strict=True))
+    table = Examples(positions, box.usable(rows))
+    table = table.take(np.isfinite(table.rows).all(1))
+    if len(table.rows) < _LEAST_ROWS / 2:
+        raise ValueError(
+            f"Only {len(table.rows)} of {len(lots) * lot:,} simulations near the posterior were "
+            f"usable, which is too few to learn a likelihood from. {_MORE_DRAWS}"
+        )
+    return table, len(lots) * lot
 
 
 def _prior_mass(rng: Generator, runner: Runner) -> tuple[float, float]:

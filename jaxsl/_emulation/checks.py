@@ -17,7 +17,7 @@ _LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
 _EDGE, _AT_EDGE = 0.9, 0.03  # of a region's radius; the share of draws that may lie beyond it
 _SIGNIFICANT = 4.0  # standard errors; many things are tested
 _SUMMARY_LIMITS, _PARAMETER_LIMITS = (0.3, 1.35), (0.25, 1.25)  # a bias in sds, and a ratio of sds
-_MORE = "Run more simulations: emulate(..., table=result, simulations=N) carries on from these."
+MORE = "Run more simulations: emulate(..., table=result, simulations=N) carries on from these."
 
 
 class Names(NamedTuple):
@@ -25,7 +25,7 @@ class Names(NamedTuple):
     summaries: list[str]
 
 
-_MOST_ERROR, _MOST_DISAGREEMENT = Change(0.25, 0.17, 0.07), Change(0.5, 0.35, 0.15)
+MOST_ERROR, MOST_DISAGREEMENT = Change(0.25, 0.17, 0.07), Change(0.5, 0.35, 0.15)
 
 
 def estimation_error(rng: np.random.Generator, task: Task, posterior: Posterior) -> Change:
@@ -48,19 +48,19 @@ def doubts(
     best, rivals, tests = posterior.selected
     notable = np.flatnonzero(weights_of(posterior) > NOTABLE_WEIGHT).tolist()
     found = [_unexplored(task, posterior, index, names) for index in notable]
-    if error.exceeds(_MOST_ERROR):
+    if error.exceeds(MOST_ERROR):
         found.append(
             "Too few simulations: fits to two halves of them disagree, which suggests errors of "
-            f"{error}. {_MORE}"
+            f"{error}. {MORE}"
         )
     found += [_bad_summary(best.emulators[index], tests[index], names) for index in notable]
     found += [_miscalibrated(best.emulators[index], tests[index], names) for index in notable]
     for rival in rivals:
         moved = _change(task, posterior, best.emulators, best.emulators, rival.emulators)
-        if moved.exceeds(_MOST_DISAGREEMENT):
+        if moved.exceeds(MOST_DISAGREEMENT):
             found.append(
                 "Too few simulations to tell the shape of the summaries' noise: another shape fits "
-                f"as well, and moves {moved}. {_MORE} Summaries nearer to normal help too."
+                f"as well, and moves {moved}. {MORE} Summaries nearer to normal help too."
             )
     return [ConvergenceWarning(message) for message in found if message][:1]
 
@@ -102,7 +102,7 @@ def _unexplored(task: Task, posterior: Posterior, index: int, names: Names) -> s
     if sides.min() < _LEAST_EACH_SIDE or np.mean(region.reach(draws) > _EDGE) > _AT_EDGE:
         return (
             f"Too few simulations: {where} lies at the edge of those run so far, most of all in "
-            f"{names.parameters[int(np.argmin(sides))]}, so it may be cut off or misplaced. {_MORE}"
+            f"{names.parameters[int(np.argmin(sides))]}, so it may be cut off or misplaced. {MORE}"
         )
     if (
         not is_explored(posterior, index)
@@ -112,7 +112,7 @@ def _unexplored(task: Task, posterior: Posterior, index: int, names: Names) -> s
         usable = int((own_rows(posterior, index) & kept).sum())
         return (
             f"Too few simulations: only {usable} usable ones lie near {where}, so the emulator "
-            f"cannot be tested there. {_MORE}"
+            f"cannot be tested there. {MORE}"
         )
     return None
 
@@ -150,7 +150,7 @@ def _bad_summary(emulator: Emulator, tests: Table, names: Names) -> str | None:
         f"The summary {names.summaries[used[worst]]} fits badly near the posterior: in simulations "
         f"that the emulator had not seen, it is off by {bias:+.2f} sds, with "
         f"{ratio:.2f} times the sd expected. Transform it, or leave it out with "
-        f"model.drop_summaries. Or: {_MORE}"
+        f"model.drop_summaries. Or: {MORE}"
     )
 
 
@@ -169,6 +169,6 @@ def _miscalibrated(emulator: Emulator, tests: Table, names: Names) -> str | None
     return (
         f"The summaries fit badly together: in simulations that the emulator had not seen, it "
         f"misses {names.parameters[worst]} by {bias:+.2f} sds on average, and its errors "
-        f"are {ratio:.2f} times the size that it claims. {_MORE} Fewer or smoother "
+        f"are {ratio:.2f} times the size that it claims. {MORE} Fewer or smoother "
         "summaries help too, or refine the result with jaxsl.sample(..., init=result)."
     )

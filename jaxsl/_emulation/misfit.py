@@ -7,10 +7,10 @@ from jaxsl._emulation.emulator import Task, observed_residuals, residuals
 from jaxsl._emulation.posterior import Posterior, weights_of
 from jaxsl._emulation.roles import comparable, jittered, matches
 from jaxsl._messages.exceptions import MisfitWarning
+from jaxsl._messages.misfits import misfit_warning
 from jaxsl._statistics.clouds import spread
 
 _FAR = 4.0  # predictive sds
-_MOST_NAMED = 8
 
 
 def misfit(
@@ -25,7 +25,7 @@ def misfit(
     rows, roles = table.summaries, emulator.roles
     beyond = np.maximum(observed - rows.max(0), rows.min(0) - observed)
     far = (beyond > spread(rows)) & ~matches(rows, observed).any(0)
-    joint = ""
+    together = False
     if len(used := roles.continuous):
         points, rows = table.take(comparable(roles, rows, observed))
         simulated = residuals(emulator, points, jittered(rng, roles, rows))
@@ -38,18 +38,5 @@ def misfit(
         # Tails are rarely quite normal, so only a wide excess counts.
         if not far.any() and chdtrc(len(used), least / 1.5) < 1e-6 and least > usual.max():
             far[used[np.argsort(-np.abs(actual.innovations.mean(0)))[:3]]] = True
-            joint = " together, though each alone is plausible. The furthest are"
-    if not far.any():
-        return []
-    low, high = np.quantile(table.summaries, [0.025, 0.975], axis=0)
-    listed = ", ".join(
-        f"{names[j]} ({observed[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g} near the posterior)"
-        for j in np.flatnonzero(far)[:_MOST_NAMED]
-    )
-    return [
-        MisfitWarning(
-            f"The model cannot produce the observed summaries{joint}: {listed}. The posterior may "
-            "mislead. Check the units of the data, improve the model or the prior, or leave them "
-            "out with model.drop_summaries."
-        )
-    ]
+            together = True
+    return [misfit_warning(names, observed, table.summaries, far, together)] if far.any() else []

@@ -75,7 +75,10 @@ def fit(
     if checkpoint is not None:
         checkpoint.clock = clock.read
 
-    def learned(peaks: Mixture | None, set_aside: np.ndarray | None = None) -> Any:
+    def learned(population: Population, set_aside: np.ndarray | None = None) -> Any:
+        peaks, selection = population.peaks, population.selection
+        if set_aside is not None:
+            peaks = _covering(set_aside.reshape(-1, runner.size), peaks)
         assert learner is not None and peaks is not None
         try:
             outcome = learned_from(learner, journalled, peaks, start.positions is None)
@@ -85,7 +88,7 @@ def fit(
         if outcome.stopped == "interrupt" and outcome.learned is None and set_aside is None:
             raise KeyboardInterrupt(_NOTHING_KEPT)
         before, _ = budget.simulations, clock.read("sampling")
-        groups, attrs = learned_result(learner, runner, outcome, goal, plan.chains)
+        groups, attrs = learned_result(learner, runner, outcome, goal, plan.chains, selection)
         if set_aside is not None:
             groups["synthetic_posterior"] = parameter_group(runner, set_aside, DRAWS)
         attrs |= {"seed": settings["seed"], "chains": plan.chains, "normality_checked": 1}
@@ -100,7 +103,7 @@ def fit(
             raise
         raise KeyboardInterrupt(_NOTHING_KEPT) from None
     if isinstance(warmed, Population):
-        return learned(warmed.peaks)
+        return learned(warmed)
 
     def result(warmed: Warmed, draws: Draws, before: int) -> Any:
         clock.read("warmup")  # what follows tunes nothing, but nor is it sampling
@@ -113,7 +116,7 @@ def fit(
             with contextlib.suppress(Stopped):
                 normal = _normal_at(late, runner, warmed.population._replace(positions=points))
             if normal is False:
-                return learned(_covering(points, warmed.population.peaks), trace.position)
+                return learned(warmed.population, trace.position)
         health = draws.health or examine(runner, trace.position, warmed.forked, goal.ess)
         pilot = _pilot(runner, warmed, draws._replace(health=health), trace)
         found = Findings(draws.run, trace, health, pilot, draws.stopped, warmed.stopped, automatic)

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
+from jaxsl._estimation.selection import Selection
 from jaxsl._inference.learning import Outcome, learn_posterior
 from jaxsl._messages.exceptions import SamplingWarning, Stopped
 from jaxsl._results.conflict import conflict
 from jaxsl._results.convergence import Goal, examine
-from jaxsl._results.groups import DRAWS, draw_groups, fit_attrs, simulations_group
+from jaxsl._results.groups import draw_groups, fit_attrs, simulations_group, statistics_group
 from jaxsl._results.learned import imprecision, learned_attrs, unreached
 from jaxsl._results.verdict import failure_warning
 from jaxsl._runner.runner import Runner
@@ -36,9 +37,9 @@ def learned_from(rng: Generator, runner: Runner, peaks: Mixture, from_prior: boo
 
 
 def learned_result(
-    rng: Generator, runner: Runner, outcome: Outcome, goal: Goal, chains: int
+    rng: Generator, runner: Runner, outcome: Outcome, goal: Goal, chains: int, selection: Selection
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """The groups and the attributes. It warns."""
+    """The groups and the attributes. It warns. The `selection` leaves out what repeats others."""
     (learned, stopped), size = outcome, runner.size
     doubts: list[SamplingWarning] = [
         *imprecision(outcome.error if learned else None, stopped, runner.budget.simulations)
@@ -50,13 +51,10 @@ def learned_result(
         draws = goal.draws or math.ceil(max(_USUAL_DRAWS, 1.5 * goal.ess) / chains)
         positions, log_density = learned.draws(rng, chains * draws)
         rows = _predictions(rng, runner, positions)
-        doubts += _checked(rng, runner, positions, rows)
+        doubts += _checked(rng, runner, positions, rows, selection)
         warn_of_rounding(runner, positions)
         positions = positions.reshape(chains, draws, size)
-        statistics = xr.Dataset(
-            {"lp": (DRAWS, log_density.reshape(chains, draws))},
-            {"chain": np.arange(chains), "draw": np.arange(draws)},
-        )
+        statistics = statistics_group({"lp": log_density.reshape(chains, draws)})
         predicted = None if rows is None else rows.reshape(chains, draws, -1)
         groups = draw_groups(runner, positions, statistics, predicted)
         health = examine(runner, positions, False, goal.ess)
@@ -68,7 +66,7 @@ def learned_result(
         runner.log.warn(warning)
     if runner.log.kept:
         groups["simulations"] = simulations_group(runner)
-    return groups, fit_attrs(runner) | attrs
+    return groups, fit_attrs(runner, selection) | attrs
 
 
 def _predictions(rng: Generator, runner: Runner, positions: np.ndarray) -> np.ndarray | None:
@@ -78,7 +76,11 @@ def _predictions(rng: Generator, runner: Runner, positions: np.ndarray) -> np.nd
 
 
 def _checked(
-    rng: Generator, runner: Runner, positions: np.ndarray, rows: np.ndarray | None
+    rng: Generator,
+    runner: Runner,
+    positions: np.ndarray,
+    rows: np.ndarray | None,
+    selection: Selection,
 ) -> list[SamplingWarning]:
     if rows is None:
         return [
@@ -88,7 +90,8 @@ def _checked(
                 "jaxsl.check."
             )
         ]
-    misfits = unreached(rows, runner.problem.observed, runner.simulator.names)
+    box = runner.black_box(selection)
+    misfits = unreached(rows[:, list(selection.kept)], box.observed, box.names)
     found: list[SamplingWarning] = [*(misfits or conflict(rng, runner, positions))]
     if (share := _failed_share(rows)) >= _NOTABLE_FAILURES:
         which = f"{share:.1%} of the simulations at the posterior"

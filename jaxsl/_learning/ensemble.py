@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxsl._learning import network
 from jaxsl._learning.encoding import Encoder, encode, make_encoder
@@ -137,6 +138,16 @@ def posteriors(ensemble: Ensemble, rows: np.ndarray) -> list[Normals]:
         factor = ensemble.scale[:, None] * np.tril(unwhitening @ np.linalg.inv(root))
         found.append(Normals(log_weight, ensemble.centre + ensemble.scale * mean, factor))
     return found
+
+
+def log_densities(ensemble: Ensemble, examples: Examples) -> np.ndarray:
+    """The members' mean, of each of a few positions given each row: [positions, rows]."""
+    total = 0.0
+    for log_weight, mean, factor in posteriors(ensemble, examples.rows):
+        whitened = np.linalg.solve(factor, examples.positions.T - mean[..., None])
+        log_height = log_weight - np.log(np.diagonal(factor, axis1=2, axis2=3)).sum(2)
+        total += logsumexp(log_height[..., None] - np.square(whitened).sum(2) / 2, axis=1)
+    return np.transpose(total) / len(ensemble.members)
 
 
 def resemblance(

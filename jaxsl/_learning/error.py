@@ -13,7 +13,7 @@ from jaxsl._statistics.normal_mixtures import component_log_densities, modes_of
 
 _BY_CHANCE = 2.5  # standard errors, that the worst of several parameters may show when all is well
 _MOST_SCORE = 4.0
-_LEANING = 0.25
+_LEANING = 0.25  # of the way from the members' average to one of them
 _MOVED = 0.6  # the error that remains, over the last move
 TOLERANCE = Change(0.2, 0.15, 0.05)  # within which a posterior counts as right
 
@@ -42,6 +42,14 @@ def disagreement(found: Candidates, shape: Parts) -> Change:
 def moved(before: Candidates, after: Candidates, shape: Parts) -> Change:
     first, second = (outlined(x, shape, x.log_weights[None])[0] for x in (before, after))
     return change(first, second, second)
+
+
+def moved_from(
+    positions: np.ndarray, values: np.ndarray, found: Candidates, shape: Parts
+) -> Change:
+    """From another method's draws, which are given as both positions and values."""
+    flat = np.zeros(len(positions))
+    return moved(found._replace(positions=positions, values=values, log_weights=flat), found, shape)
 
 
 def miscalibration(ensemble: Ensemble, tests: Examples) -> Change:

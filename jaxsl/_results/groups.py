@@ -83,6 +83,12 @@ def draw_groups(
     return groups | {"observed_data": observed_group(runner.problem)}
 
 
+def statistics_group(columns: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """From arrays [chains, draws]."""
+    group = xr.Dataset({name: (DRAWS, values) for name, values in columns.items()})
+    return group.assign_coords({dim: np.arange(group.sizes[dim]) for dim in DRAWS})
+
+
 def entries(group: xr.Dataset) -> dict[str, np.ndarray]:
     """Each scalar entry of each variable, by name, as [chains, draws]."""
     found = {}

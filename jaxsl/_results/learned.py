@@ -7,13 +7,15 @@ import numpy as np
 
 from jaxsl._learning.error import TOLERANCE
 from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning
+from jaxsl._messages.misfits import misfit_warning
 from jaxsl._statistics.changes import Change
-from jaxsl._statistics.clouds import spread
+from jaxsl._statistics.clouds import shape_of, spread
 from jaxsl._statistics.em import Parts
 
 MOST_ERROR = TOLERANCE.times(0.75)  # as estimated; the true error can be larger
 _FAR = 4.0  # robust sds from the middle of the simulations
-_LEAST_ROWS, _MOST_NAMED = 500, 8
+_LEAST_ROWS = 500
+_FAR_TOGETHER = 1.5  # times the Mahalanobis distance of the farthest simulation
 
 
 def learned_attrs(error: Change, shape: Parts) -> dict[str, Any]:
@@ -21,8 +23,13 @@ def learned_attrs(error: Change, shape: Parts) -> dict[str, Any]:
         "error_mean": error.mean,
         "error_sd": error.sd,
         "error_weight": error.weight,
-        "peaks": json.dumps({"mean": shape.mean.tolist(), "scale": shape.covariance.tolist()}),
+        "peaks": json.dumps(peaks_of(shape)),
     }
+
+
+def peaks_of(shape: Parts) -> dict[str, Any]:
+    """What `sample(init=result)` keeps in view."""
+    return {"mean": shape.mean.tolist(), "scale": shape.covariance.tolist()}
 
 
 def imprecision(error: Change | None, stopped: str | None, spent: int) -> list[ConvergenceWarning]:
@@ -56,19 +63,16 @@ def unreached(rows: np.ndarray, observed: np.ndarray, names: list[str]) -> list[
     rows = rows[np.isfinite(rows).all(1)]
     if len(rows) < _LEAST_ROWS:
         return []
-    middle, (low, high) = np.median(rows, axis=0), np.quantile(rows, [0.025, 0.975], axis=0)
     beyond = np.maximum(observed - rows.max(0), rows.min(0) - observed) > 1e-6 * np.abs(observed)
-    far = beyond & (np.abs(observed - middle) > _FAR * spread(rows))
-    if not far.any():
+    far = beyond & (np.abs(observed - np.median(rows, axis=0)) > _FAR * spread(rows))
+    if far.any():
+        return [misfit_warning(names, observed, rows, far)]
+    varying = np.flatnonzero(np.ptp(rows, axis=0) > 1e-5 * np.abs(observed))
+    if not 1 < len(varying) < len(rows) / 8:
         return []
-    listed = ", ".join(
-        f"{names[j]} ({observed[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g} near the posterior)"
-        for j in np.flatnonzero(far)[:_MOST_NAMED]
-    )
-    return [
-        MisfitWarning(
-            f"The model cannot produce the observed summaries: {listed}. The posterior may "
-            "mislead. Check the units of the data, improve the model or the prior, or leave them "
-            "out with model.drop_summaries."
-        )
-    ]
+    shape = shape_of(rows[:, varying])
+    actual, usual = shape.whiten(observed[varying]), shape.whiten(rows[:, varying])
+    if np.linalg.norm(actual) <= _FAR_TOGETHER * np.linalg.norm(usual, axis=1).max():
+        return []
+    far[varying[np.argsort(-np.abs(actual))[:3]]] = True
+    return [misfit_warning(names, observed, rows, far, together=True)]

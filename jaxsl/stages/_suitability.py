@@ -14,7 +14,11 @@ _LEAST_EXPOSED = 0.35  # a skewed summary skews the posterior, even if there are
 
 
 def normal_enough(
-    rng: np.random.Generator, box: BlackBox, draws: np.ndarray, simulations_left: float
+    rng: np.random.Generator,
+    box: BlackBox,
+    draws: np.ndarray,
+    simulations_left: float,
+    most_harm: float = _MOST_HARM,
 ) -> bool | None:
     """Judged at some of these posterior draws. None if it cannot afford to, or cannot tell."""
     repeats = max(_LEAST_REPEATS, _REPEATS_PER_SUMMARY * len(box.observed))
@@ -23,11 +27,11 @@ def normal_enough(
         return None
     points = np.resize(rng.permutation(draws), (count, box.size))
     rows = box.simulate(rng, points[:_FIRST_POINTS], repeats)
-    if _harm(rows, box.size) > 3 * _MOST_HARM:
+    if _harm(rows, box.size) > 3 * most_harm:
         return False
     if count > _FIRST_POINTS:
         rows = np.concatenate([rows, box.simulate(rng, points[_FIRST_POINTS:], repeats)])
-    return None if np.isnan(harm := _harm(rows, box.size)) else harm <= _MOST_HARM
+    return None if np.isnan(harm := _harm(rows, box.size)) else harm <= most_harm
 
 
 def _harm(rows: np.ndarray, parameters: int) -> float:

@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 from jaxsl._emulation import checks
-from jaxsl._emulation.emulator import Task, log_likelihood
+from jaxsl._emulation.emulator import Table, Task, log_likelihood
 from jaxsl._emulation.misfit import misfit
 from jaxsl._emulation.posterior import Posterior, draw, fit_posterior, weights_of
 from jaxsl._emulation.reduction import reduced
+from jaxsl._emulation.selection import is_plainly_normal
 from jaxsl._estimation.selection import Selection
+from jaxsl._inference.emulate import challenge
 from jaxsl._inference.emulate.predictions import NOTE, nearest_predictions
 from jaxsl._inference.emulate.runs import (
     Runs,
@@ -22,17 +24,19 @@ from jaxsl._inference.emulate.runs import (
     runs_group,
     value_names,
 )
-from jaxsl._messages.exceptions import SamplingWarning
+from jaxsl._inference.learning import error_of
+from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, Stopped
 from jaxsl._model.calling import entry_names
 from jaxsl._results.conflict import conflict
 from jaxsl._results.groups import (
     DRAWS,
     common_attrs,
+    draw_groups,
     fit_attrs,
-    observed_group,
-    parameter_group,
+    statistics_group,
     summaries_array,
 )
+from jaxsl._results.learned import peaks_of
 from jaxsl._results.netcdf import as_result
 from jaxsl._results.verdict import failure_warning
 from jaxsl._runner.runner import Runner
@@ -42,6 +46,7 @@ from jaxsl.stages._precision import warn_of_rounding
 from jaxsl.summaries import exchangeable, series
 
 _NOTABLE_FAILURES = 0.01
+_COMPARED = 3000  # draws from the emulator, that guide the network and are compared with it
 
 
 def fitted(
@@ -49,7 +54,7 @@ def fitted(
 ) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
     """Posterior positions, their statistics, and what was chosen and measured. It warns."""
     rng, task = generator(seed, "emulated posterior"), as_task(runner)
-    posterior = fit_posterior(rng, task, as_table(rng, runner, runs))
+    posterior = fit_posterior(rng, task, table := as_table(rng, runner, runs))
     roles, names = posterior.selected.best.recipe.roles, runner.simulator.names
     whole, compressed = (task, posterior), ""
     labels = checks.Names(value_names(runner.simulator.prior), names)
@@ -59,9 +64,25 @@ def fitted(
         labels = labels._replace(summaries=entry_names("combination", task.observed.shape))
         compressed = f", compressed to {len(posterior.emulators[0].roles.continuous)}"
     error, failed = checks.estimation_error(rng, task, posterior), _failed_share(posterior)
-    misfits = misfit(rng, *whole, names)
-    found = [*misfits, *checks.doubts(task, posterior, error, labels), *_failures(runner, failed)]
+    misfits, doubts = misfit(rng, *whole, names), checks.doubts(task, posterior, error, labels)
     positions, modes = draw(rng, task, posterior, draws)
+    columns = _statistics(task, posterior, positions, modes)
+    description, peaks = posterior.selected.best.recipe.description + compressed, _peaks(posterior)
+
+    learning, rival = generator(seed, "learning"), None
+    if not misfits and (
+        doubts or not is_plainly_normal(learning, whole[1].selected, whole[1].tables)
+    ):
+        rival = _challenged(learning, runner, whole[0], table, (task, posterior))
+    if rival and rival.won:
+        positions, log_density = rival.learned.draws(learning, draws)
+        log_prior = runner.prior(positions).log_density
+        columns = {"lp": log_density, "emulated_log_likelihood": log_density - log_prior}
+        description, error, doubts = "learned posterior", error_of(rival.learned), []
+        peaks = peaks_of(rival.learned.shape)
+    doubts = doubts or (challenge.doubts(rival) if rival else [])
+
+    found = [*misfits, *doubts, *_failures(runner, failed)]
     if not misfits:
         found += conflict(rng, runner, positions)
     runner.log.watcher.close()
@@ -72,13 +93,32 @@ def fitted(
     kept = sorted(np.concatenate([roles.continuous, roles.events, roles.useless]).tolist())
     selection = Selection(tuple(kept), tuple(roles.required.tolist())) if kept else None
     attrs = fit_attrs(runner, selection) | {
-        "emulator": posterior.selected.best.recipe.description + compressed,
+        "emulator": description,
         "summaries_uninformative": json.dumps([names[j] for j in roles.useless]),
         "emulator_error": error.mean,
         "failed_share": failed,
-        "peaks": json.dumps(_peaks(posterior)),
+        "peaks": json.dumps(peaks),
     }
-    return positions, _statistics(task, posterior, positions, modes), attrs
+    return positions, statistics_group({name: x[None] for name, x in columns.items()}), attrs
+
+
+def _challenged(
+    rng: np.random.Generator, runner: Runner, task: Task, table: Table, fit: tuple[Task, Posterior]
+) -> challenge.Challenge | None:
+    """The emulator's `fit` has a task of its own, if it has compressed the summaries."""
+    runner.budget.allow(1.0)
+    try:
+        return challenge.challenge(rng, runner, task, table, fit[1], draw(rng, *fit, _COMPARED)[0])
+    except Stopped as stop:
+        if stop.reason != "interrupt":
+            runner.log.warn(
+                "The summaries are not normal, and max_seconds left no time to check their "
+                "emulator against a network for θ. emulate(..., table=result) does so.",
+                ConvergenceWarning,
+            )
+        elif not runner.log.warnings:  # so the interrupt is new, and not what ended the rounds
+            raise KeyboardInterrupt from None
+    return None
 
 
 def emulated_result(
@@ -90,13 +130,8 @@ def emulated_result(
 ) -> Any:
     """With no draws, unless they are given."""
     positions = np.zeros((0, runner.size)) if positions is None else positions
-    groups = {
-        "posterior": parameter_group(runner, positions[None], DRAWS),
-        **({} if statistics is None else {"sample_stats": statistics}),
-        **_predictive_group(runner, runs, positions),
-        "observed_data": observed_group(runner.problem),
-        "simulations": runs_group(runner, runs),
-    }
+    groups = draw_groups(runner, positions[None], statistics)
+    groups |= _predictive_group(runner, runs, positions) | {"simulations": runs_group(runner, runs)}
     attrs = common_attrs(runner, "emulate") | fit_attrs(runner) | attrs
     counts = {"simulations_total": runs.size, "simulations_new": runner.budget.simulations}
     return as_result(groups, attrs | counts | ({"converged": 0} if attrs["stopped"] else {}))
@@ -114,13 +149,11 @@ def _predictive_group(runner: Runner, runs: Runs, positions: np.ndarray) -> dict
 
 def _statistics(
     task: Task, posterior: Posterior, positions: np.ndarray, modes: np.ndarray
-) -> xr.Dataset:
+) -> dict[str, np.ndarray]:
     (points, log_prior), values = task.place(positions), np.empty(len(positions))
     for index, emulator in enumerate(posterior.emulators):
         values[modes == index] = log_likelihood(emulator, points[modes == index])
-    columns = {"lp": log_prior + values, "emulated_log_likelihood": values}
-    coords = {"chain": [0], "draw": np.arange(len(positions))}
-    return xr.Dataset({name: (DRAWS, x[None]) for name, x in columns.items()}, coords)
+    return {"lp": log_prior + values, "emulated_log_likelihood": values}
 
 
 def _peaks(posterior: Posterior) -> dict[str, list[Any]]:
