@@ -54,7 +54,7 @@ class Score(NamedTuple):
     mean_error: float
     sd_error: float
     weight_error: float
-    simulations: int  # M
+    simulations: int  # M, or 0 if the posterior was learned
     efficiency: float  # ESS per simulation in the kept draws
     to_ess_400: float  # simulations, warm-up included
     seconds: float
@@ -88,7 +88,7 @@ def score(problem: Problem, exact: np.ndarray, seed: int, batch: bool = False) -
         mean_error,
         sd_error,
         weight_error,
-        attrs["simulations_per_step"],
+        attrs.get("simulations_per_step", 0),
         efficiency,
         attrs["simulations_warmup"] + 400 / efficiency,
         seconds,
@@ -141,6 +141,7 @@ def report(name: str, scores: list[Score], walk: tuple[float, int]) -> dict[str,
         "worst mean error": f"{np.max(column.mean_error):.2f}",
         "worst sd error": f"{np.max(column.sd_error):.0%}",
         "worst weight error": f"{np.max(column.weight_error):.3f}",
+        "learned": np.sum(column.simulations == 0),
         "M": f"{np.median(column.simulations):.0f}",
         **baseline,
         "simulations to ESS 400": f"{np.median(column.to_ess_400):,.0f}",

@@ -204,7 +204,9 @@ def timed(method: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[
 
 def with_defaults(name: str, study: Study, data: Any = None) -> dict[str, Any]:
     given = {"summaries": study.observed} if data is None else {"data": data}
-    result, seconds = timed(jaxsl.sample, study.full(), **given, **study.defaults)
+    # The published posteriors are those of a synthetic likelihood, normal summaries or not.
+    options = {"likelihood": "gaussian"} | study.defaults
+    result, seconds = timed(jaxsl.sample, study.full(), **given, **options)
     draws, attrs = scoring.draws_of(result), result.attrs
     mean_error, sd_error = scoring.errors(draws, *study.moments)
     method = f"defaults (M = {attrs['simulations_per_step']}, G = {attrs['blocks']})"

@@ -1,4 +1,4 @@
-"""`NormalityWarning` comes when non-normality changes the posterior, and only then."""
+"""Chains that were asked for warn when non-normality changes the posterior, and only then."""
 
 import json
 
@@ -29,12 +29,12 @@ def test_normal_summaries_are_checked_and_pass(toy_result):
 
 
 @pytest.mark.ci
-def test_the_warning_names_the_summary_and_the_remedies():
+def test_the_warning_names_the_summary_and_the_remedy():
     with pytest.warns(jaxsl.NormalityWarning, match=r"posterior: delay \(skewness \+") as caught:
-        result = jaxsl.sample(DELAYS, OBSERVED, progress=False)
+        result = jaxsl.sample(DELAYS, OBSERVED, likelihood="gaussian", progress=False)
     text = str(caught.pop(jaxsl.NormalityWarning).message)
     assert "x[0]" in text and "level" not in text
-    assert all(remedy in text for remedy in ("Transform", "jaxsl.emulate", "semiparametric"))
+    assert "at their defaults" in text and result.attrs["method"] == "synthetic likelihood"
     assert text in json.loads(result.attrs["warnings"])
 
 
@@ -60,14 +60,16 @@ def test_a_run_too_short_to_afford_the_check_says_so():
 )
 def test_skewness_that_does_no_harm_is_no_reason_to_warn(name):
     problem = DEVELOPED_ON[name]().problem(0)
-    assert fit(problem.model, summaries=problem.observed).attrs["normality_checked"] == 1
+    result = fit(problem.model, summaries=problem.observed, likelihood="gaussian")
+    assert result.attrs["normality_checked"] == 1
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["largest_uniform", "spike_and_slab", "sharp_banana"])
 def test_harm_is_found_in_skewness_in_tails_and_in_dependence(name):
     problem = DEVELOPED_ON[name]().problem(0)
-    assert "far enough from normal" in fit_warned(problem.model, summaries=problem.observed)[1]
+    _, text = fit_warned(problem.model, summaries=problem.observed, likelihood="gaussian")
+    assert "far enough from normal" in text
 
 
 @pytest.mark.parametrize("noise", [stats.gamma(2), stats.laplace()], ids=["skewed", "heavy"])

@@ -26,7 +26,7 @@ def test_check_names_skewed_and_unmatched_summaries(toy_result):
     model = TOY.replace(simulate=lambda t, z: jnp.array([jnp.exp(z[0]), t["x"][1] + z[1] + 30]))
     report = jaxsl.check(model, toy_result)
     assert (report.non_normal, report.unmatched) == (["summary[0]"], ["summary[1]"])
-    assert "semiparametric" in str(report)
+    assert "Chains assume normality" in str(report)
 
 
 def test_a_fit_is_not_checked_against_other_inputs_by_mistake(toy_result):

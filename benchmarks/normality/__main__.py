@@ -46,7 +46,7 @@ def outcome(problem: Problem, seed: int, shapes_known: bool = True) -> Outcome:
     with timing, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxsl.SamplingWarning)
         options = {"summaries": problem.observed, "seed": seed, "progress": False}
-        draws = scoring.draws_of(jaxsl.sample(problem.model, **options))
+        draws = scoring.draws_of(jaxsl.sample(problem.model, likelihood="gaussian", **options))
     rest = time.perf_counter() - started - sum(checking)
     exact, kinds = problem.exact(), [warning.category for warning in caught]
     right = scoring.is_right(*scoring.errors(draws, exact.mean(0), exact.std(0)), 0)

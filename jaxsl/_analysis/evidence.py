@@ -15,7 +15,7 @@ from jaxsl._inference.estimates import (
     estimates_in_budget,
     estimation_plan,
 )
-from jaxsl._inference.learning import Design, simulated, workers
+from jaxsl._inference.learning import Design, simulated, threads
 from jaxsl._learning.density import log_factors
 from jaxsl._learning.design import design_around
 from jaxsl._learning.ensemble import Examples
@@ -29,7 +29,7 @@ from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import effective_count, log_mean
 from jaxsl._statistics.margins import Unreached
 from jaxsl._statistics.normal_mixtures import best_mixture
-from jaxsl.likelihoods import Gaussian, Likelihood
+from jaxsl.likelihoods import Likelihood
 from jaxsl.random._keys import generator
 from jaxsl.stages._fitting import anchors, fit_proposal, halves
 from jaxsl.stages._peaks import Peak
@@ -68,7 +68,7 @@ def log_evidence(
         result: A posterior for it, fresh or loaded.
         inputs: Replaces the model's. Give the same as to the fit.
         likelihood: Asks for the evidence under this one, whatever the summaries. So does a result
-            that was fitted with any but the plain Gaussian; one with settings must be given again.
+            whose likelihood assumed no normality. One with settings must be given again.
             The plain Gaussian is replaced by its unbiased form.
         draws: Importance draws. The simulations grow in step with them.
         max_simulations, max_seconds: Use fewer simulations, with a warning, rather than pass these.
@@ -93,7 +93,7 @@ def log_evidence(
         # Importance weights bear less noise than a chain with correlated noise does.
         each = max(int(result.attrs.get("simulations_per_step", 0)), 32 + 8 * size)
         runner.log.watcher.stage("evidence")
-        assumed = likelihood is not None or repr(plan.likelihood) != repr(Gaussian())
+        assumed = likelihood is not None or not plan.likelihood._assumes_normality
         if assumed or _is_normal(generator(seed, "normality"), runner, box, points, result):
             total, variance = _synthetic(rng, runner, box, plan.likelihood, points, draws, each)
         else:
@@ -152,7 +152,9 @@ def _learned(
     # The θ that gave usable summaries are draws from the design times the chance of doing so.
     positions, share = table.positions[:draws], len(table.rows) / tried
     try:
-        first, second = log_factors(rng, table, box.observed, positions, workers(runner))
+        (first, second), corrections = log_factors(
+            rng, table, box.observed, positions, threads(runner)
+        )
     except Unreached as error:
         raise ValueError(
             f"The observed {box.names[error.args[0]]} lies outside what {tried:,} simulations near "
@@ -167,6 +169,7 @@ def _learned(
     for own, other, mean in zip(first, second, both, strict=True):
         gap = log_mean(log_weights - mean + own) - log_mean(log_weights - mean + other)
         variance += gap**2 / 2
+    variance += np.square(corrections.mean(0)).sum()  # they mend a network only on average
     variance += (1 - share) / len(table.rows)
     return total + float(np.log(share)), variance
 

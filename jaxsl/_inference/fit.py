@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._inference.drawing import Draws, drawn, trace_of
-from jaxsl._inference.learned import learned_from, learned_result
+from jaxsl._inference.learned import draws_wanted, learned_from, learned_result
 from jaxsl._messages.exceptions import MisfitWarning, SamplingWarning, Stopped
 from jaxsl._results.checkpoints import Checkpoint, restored, snapshot
 from jaxsl._results.conflict import conflict
@@ -80,15 +80,16 @@ def fit(
         if set_aside is not None:
             peaks = _covering(set_aside.reshape(-1, runner.size), peaks)
         assert learner is not None and peaks is not None
+        from_prior, count = start.positions is None, plan.chains * draws_wanted(goal, plan.chains)
         try:
-            outcome = learned_from(learner, journalled, peaks, start.positions is None)
+            ending = learned_from(learner, journalled, peaks, selection, from_prior, count)
         finally:
             if checkpoint is not None:
                 checkpoint.flush()
-        if outcome.stopped == "interrupt" and outcome.learned is None and set_aside is None:
+        if ending.stopped == "interrupt" and ending.learned is None and set_aside is None:
             raise KeyboardInterrupt(_NOTHING_KEPT)
         before, _ = budget.simulations, clock.read("sampling")
-        groups, attrs = learned_result(learner, runner, outcome, goal, plan.chains, selection)
+        groups, attrs = learned_result(learner, runner, ending, goal, plan.chains, selection)
         if set_aside is not None:
             groups["synthetic_posterior"] = parameter_group(runner, set_aside, DRAWS)
         attrs |= {"seed": settings["seed"], "chains": plan.chains, "normality_checked": 1}

@@ -1,6 +1,6 @@
 """Rounds of simulating and learning, until the learned posterior's error is small."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -9,9 +9,9 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from jaxsl._learning.design import design_around
-from jaxsl._learning.ensemble import Examples, Workers
+from jaxsl._learning.ensemble import Examples, Threads
 from jaxsl._learning.error import TOLERANCE, combined
-from jaxsl._learning.learner import Learned, learn
+from jaxsl._learning.learner import LearnedPosterior, learn
 from jaxsl._learning.posterior import Target
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._runner import devices
@@ -26,6 +26,7 @@ _FIRST_ROUNDS = (12_000, 20_000, 40_000, 80_000)
 USUAL_LIMIT = 1_300_000  # simulations, unless max_simulations says otherwise
 _LEAST_ROUND, _LEAST_GROWTH = 500, 0.25  # simulations; and as a share of those so far
 _LEAST_EXAMPLES = 100
+_JUDGED, _MOST_MISSES = 20_000, 3  # rows of a round that are searched for the observation; rounds
 _SEARCH_SHARE = 0.6  # of the first design after the prior's
 _SMALL = TOLERANCE.times(0.45)  # an estimated error at which the true one is seldom beyond it
 _WORTH_RETRYING = 0.02  # the share of failed simulations that must succeed when tried again
@@ -37,9 +38,9 @@ class Design(NamedTuple):
     density: mixture.Mixture | None  # None for the prior, drawn site by site
 
 
-class Outcome(NamedTuple):
-    learned: Learned | None  # None if not even one round could be finished
-    stopped: str | None  # the budget or signal that ended the rounds while the error was not small
+class Ending(NamedTuple):
+    learned: LearnedPosterior | None  # None if not even one round could be finished
+    stopped: str | None  # the budget, signal or misfit that ended it while the error was not small
 
     @property
     def error(self) -> Change:
@@ -47,26 +48,38 @@ class Outcome(NamedTuple):
         return error_of(self.learned)
 
 
-def error_of(learned: Learned) -> Change:
+def error_of(learned: LearnedPosterior) -> Change:
     return combined(learned.disagreement, learned.miscalibration, learned.moved)
 
 
-def learn_posterior(rng: Generator, runner: Runner, peaks: Parts, from_prior: bool) -> Outcome:
-    """Around `peaks` and, if `from_prior`, wherever else a network finds mass."""
-    learned, budget = None, runner.budget
+def learn_posterior(
+    rng: Generator,
+    runner: Runner,
+    peaks: Parts,
+    from_prior: bool,
+    misses: Callable[[np.ndarray], bool],
+) -> Ending:
+    """Around `peaks` and, if `from_prior`, wherever else a network finds mass.
+
+    It gives up if round after round of summaries `misses` the observation.
+    """
+    learned, budget, missed = None, runner.budget, 0
     left = budget.simulations_left if budget.max_simulations < np.inf else USUAL_LIMIT
     room = budget.max_memory / _BYTES_PER_VALUE / (runner.size + len(runner.problem.observed))
     limit = "max_memory" if room < left else "max_simulations"
+    answers = rounds(rng, runner, peaks, from_prior, min(left, room))
     try:
-        for number, learned in enumerate(rounds(rng, runner, peaks, from_prior, min(left, room))):
-            error = error_of(learned)
-            note = f", error {error.mean:.2f} sd" if number else None
+        for number, (learned, rows) in enumerate(answers, 1):
+            error, missed = error_of(learned), missed + 1 if misses(rows[:_JUDGED]) else 0
+            note = f", error {error.mean:.2f} sd" if number > 1 else None
             runner.log.watcher.update(0, budget.simulations, note)
-            if number + 1 >= len(_FIRST_ROUNDS) and not error.exceeds(_SMALL):
-                return Outcome(learned, None)
+            if number >= len(_FIRST_ROUNDS) and not error.exceeds(_SMALL):
+                return Ending(learned, None)
+            if number >= len(_FIRST_ROUNDS) and missed >= _MOST_MISSES:
+                return Ending(learned, "misfit")
     except Stopped as stop:
-        return Outcome(learned, stop.reason)
-    return Outcome(learned, limit)
+        return Ending(learned, stop.reason)
+    return Ending(learned, limit)
 
 
 def round_sizes(most: float) -> Iterator[int]:
@@ -80,14 +93,21 @@ def round_sizes(most: float) -> Iterator[int]:
 
 def rounds(
     rng: Generator, runner: Runner, peaks: Parts, from_prior: bool, most: float
-) -> Iterator[Learned]:
-    """The answer after each round. Every round learns from all the simulations so far."""
+) -> Iterator[tuple[LearnedPosterior, np.ndarray]]:
+    """The answer after each round, and its new summaries. Each learns from all the rows so far."""
     runner.log.watcher.stage("learn")
     designs: list[Design] = []
     table = Examples(np.zeros((0, runner.size)), np.zeros((0, len(runner.problem.observed))))
-    learned = None
-    for count in round_sizes(most):
-        guess = None
+    learned, budget, cost = None, runner.budget, 1.0
+    for size in round_sizes(most):
+        # Failures that are tried again make a row cost more than one simulation.
+        count, guess, before = (
+            int(min(size, budget.simulations_left / cost)),
+            None,
+            budget.simulations,
+        )
+        if count < _LEAST_GROWTH * size:
+            return
         if from_prior and not designs:
             designs.append(Design(count, None))
         else:
@@ -98,16 +118,18 @@ def rounds(
             around = guess or (learned.shape if learned else peaks)
             designs.append(Design(count, design_around(around)))
         new = simulated(rng, runner, designs[-1])
+        cost = max((budget.simulations - before) / count, 1) ** 1.5  # with some to spare
         table = Examples(*map(np.concatenate, zip(table, new, strict=True)))
         if len(table.rows) >= _LEAST_EXAMPLES:
             target = _target(runner, tuple(designs))
-            yield (learned := learn(rng, table, target, learned, guess, workers(runner)))
+            learned = learn(rng, table, target, learned, guess, threads(runner))
+            yield learned, new.rows
 
 
-def workers(runner: Runner) -> Workers:
+def threads(runner: Runner) -> Threads:
     """Hosts must stop together, so several of them never stop in the middle of training."""
     alone = jax.process_count() == 1
-    return Workers(devices.map_locally, runner.budget.check if alone else lambda: None)
+    return Threads(devices.map_locally, runner.budget.check if alone else lambda: None)
 
 
 def values_and_prior(runner: Runner, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -159,11 +159,11 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
 
 def _requested(plan: Plan, may_learn: bool) -> dict[str, Any]:
     return {
-        "method": "auto" if may_learn else "synthetic likelihood",
         "chains": plan.chains,
         "simulations_per_step": plan.simulations or "auto",
         "refresh": repr(plan.refresh or "auto"),
         "keep_simulations": plan.keep_simulations,
+        "method": "auto" if may_learn else "synthetic likelihood",
     }
 
 

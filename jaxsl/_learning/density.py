@@ -4,11 +4,14 @@ It is a product over the summaries, each given θ and those before it. Every fac
 one dimension, which a network learns from the rows that begin most like the observation.
 """
 
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from jaxsl._learning.ensemble import Examples, Workers, posteriors, trained, untrained
+from jaxsl._learning.ensemble import Ensemble, Examples, Threads, posteriors, trained, untrained
 from jaxsl._statistics.clouds import shape_of
 from jaxsl._statistics.margins import Margin, margin
 from jaxsl._statistics.normal_mixtures import single
@@ -18,19 +21,23 @@ _PASSES = 100  # times the rows to the power 3/4
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 2048
 
 
+class Factors(NamedTuple):
+    """Two independent estimates of each summary's factor, each from half of the rows."""
+
+    log_values: np.ndarray  # [2, d, m], at m positions
+    corrections: np.ndarray  # [2, d], the part of those that mends the network
+
+
 def log_factors(
     rng: np.random.Generator,
     table: Examples,
     observed: np.ndarray,
     positions: np.ndarray,
-    workers: Workers,
-) -> np.ndarray:
-    """Two independent estimates [2, d, m] at m positions, each from half of the rows.
+    threads: Threads,
+) -> Factors:
+    """Raises `margins.Unreached` if an observed summary lies beyond the simulated ones."""
 
-    Raises `margins.Unreached` if an observed summary lies beyond the simulated ones.
-    """
-
-    def from_half(job: tuple[np.random.Generator, int]) -> list[np.ndarray]:
+    def from_half(job: tuple[np.random.Generator, int]) -> Iterable[Any]:
         own, half = job[0], table.take(np.s_[job[1] :: 2])
         margins = [margin(own, half.rows, observed, column) for column in range(len(observed))]
         distances, factors = _distances_before(margins, half.rows == observed), []
@@ -41,10 +48,11 @@ def log_factors(
             # Later summaries are blanked rather than dropped, so one compiled network serves all.
             known = np.where(np.arange(len(observed)) < column, half.rows[near], observed)
             examples = Examples(scored.scores[near, None], np.hstack([half.positions[near], known]))
-            factors.append(_log_factor(own, examples, scored, asked, Workers(check=workers.check)))
-        return factors
+            factors.append(_log_factor(own, examples, scored, asked, Threads(check=threads.check)))
+        return zip(*factors, strict=True)
 
-    return np.array(list(workers.map(from_half, zip(rng.spawn(2), (0, 1), strict=True))))
+    halves = threads.map(from_half, zip(rng.spawn(2), (0, 1), strict=True))
+    return Factors(*map(np.array, zip(*halves, strict=True)))
 
 
 def _distances_before(margins: list[Margin], matches: np.ndarray) -> np.ndarray:
@@ -59,15 +67,37 @@ def _log_factor(
     examples: Examples,
     scored: Margin,
     asked: np.ndarray,
-    workers: Workers,
-) -> np.ndarray:
+    threads: Threads,
+) -> tuple[np.ndarray, float]:
     """Of the observed summary, given each row of `asked`. The networks' "position" is its score."""
     held = min(int(_HELD_OUT_SHARE * len(examples.rows)), _MOST_HELD_OUT)
     held_out, training = examples.take(np.s_[:held]), examples.take(np.s_[held:])
     ensemble = untrained(rng, training.rows, single(training.positions), 1)
     passes, log_weights = _PASSES * len(training.rows) ** 0.75, np.zeros(len(training.rows))
-    ensemble = trained(rng, ensemble, training, log_weights, held_out, passes, workers)
+    ensemble = trained(rng, ensemble, training, log_weights, held_out, passes, threads)
     log_weight, mean, factor = posteriors(ensemble, asked)[0]
     scores = scored.observed[:, None, None]
     terms = log_weight + norm.logpdf(scores, mean[..., 0], factor[..., 0, 0]) - norm.logpdf(scores)
-    return logsumexp(terms, axis=(0, 2)) - np.log(len(scores)) + scored.log_density
+    log_ratio = logsumexp(terms, axis=(0, 2)) - np.log(len(scores))
+    correction = _correction(ensemble, examples, scored.cell, asked, threads)
+    return log_ratio + scored.log_density + correction, correction
+
+
+def _correction(
+    ensemble: Ensemble, examples: Examples, cell: np.ndarray, asked: np.ndarray, threads: Threads
+) -> float:
+    """The log of how often the rows fall near the observation, over how often the network expects.
+
+    A network smooths over edges and misjudges tails, and both halves of a table do so alike.
+    """
+
+    def chance(rows: np.ndarray) -> np.ndarray:
+        log_weight, mean, factor = posteriors(ensemble, rows)[0]
+        low, high = norm.cdf(cell[:, None, None], mean[..., 0], factor[..., 0, 0])
+        return np.sum(np.exp(log_weight) * (high - low), axis=1) + 1e-300
+
+    expected, scores = threads.by_rows(chance, examples.rows), examples.positions[:, 0]
+    # Rows that expect it far more often than those asked about say little of them.
+    weights = np.minimum(chance(asked).mean() / expected, 1)
+    found = weights @ ((scores >= cell[0]) & (scores <= cell[1]))
+    return float(np.log((found + 1) / (weights @ expected + 1)))

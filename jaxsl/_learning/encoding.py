@@ -15,7 +15,7 @@ _SMALLEST = 0.005  # the quantile of the magnitudes below which the logarithm be
 _LINEAR, _FARTHEST = 2.5, 1e4  # robust sds: where the tails begin to be pulled in, and end
 
 
-class Scale(NamedTuple):
+class Standard(NamedTuple):
     centre: np.ndarray
     spread: np.ndarray
 
@@ -29,9 +29,9 @@ class Views(NamedTuple):
 
     knots: list[np.ndarray]  # for each column, its quantiles
     scores: list[np.ndarray]  # the normal scores of those
-    linear: Scale
+    linear: Standard
     smallest: np.ndarray
-    logarithmic: Scale
+    logarithmic: Standard
 
 
 class Encoder(NamedTuple):
@@ -42,7 +42,7 @@ class Encoder(NamedTuple):
 
     common: Views
     own: Views
-    ordered: Scale
+    ordered: Standard
 
 
 def make_encoder(rows: np.ndarray) -> Encoder:
@@ -83,11 +83,11 @@ def _logarithm(rows: np.ndarray, smallest: np.ndarray) -> np.ndarray:
     return np.copysign(np.log(np.abs(rows) + smallest) - np.log(smallest), rows)
 
 
-def _scale(rows: np.ndarray) -> Scale:
+def _scale(rows: np.ndarray) -> Standard:
     widths = spread(rows)
-    return Scale(np.median(rows, axis=0), np.where(widths > 0, widths, 1.0))
+    return Standard(np.median(rows, axis=0), np.where(widths > 0, widths, 1.0))
 
 
-def _robust(scale: Scale, rows: np.ndarray) -> np.ndarray:
+def _robust(scale: Standard, rows: np.ndarray) -> np.ndarray:
     scores = ((rows - scale.centre) / scale.spread).clip(-_FARTHEST, _FARTHEST)
     return _LINEAR * np.arcsinh(scores.astype(np.float32) / _LINEAR)

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from jaxsl._learning import network
 from jaxsl._learning.encoding import Encoder, encode, make_encoder
-from jaxsl._learning.network import BATCH, STEPS, Anchors, Weights
+from jaxsl._learning.network import BATCH, STEPS, Frames, Network
 from jaxsl._statistics.clouds import resample
 from jaxsl._statistics.em import Parts
 
@@ -30,7 +30,7 @@ class Examples(NamedTuple):
         return Examples(self.positions[chosen], self.rows[chosen])
 
 
-class Workers(NamedTuple):
+class Threads(NamedTuple):
     """How the members are run side by side, and what may stop them by raising."""
 
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
@@ -48,8 +48,8 @@ class Ensemble(NamedTuple):
     encoder: Encoder
     centre: np.ndarray  # [p]; the networks work in float32, on positions standardised by these
     scale: np.ndarray  # [p]
-    anchors: Anchors
-    members: list[Weights]
+    frames: Frames
+    members: list[Network]
 
     def standardised(self, positions: np.ndarray) -> np.ndarray:
         return ((positions - self.centre) / self.scale).clip(-1e9, 1e9).astype(np.float32)
@@ -76,9 +76,9 @@ def untrained(rng: np.random.Generator, rows: np.ndarray, guess: Parts, members:
         (guess.mean[chosen] - centre) / scale,
         np.linalg.inv(np.linalg.cholesky(guess.covariance[chosen] / np.outer(scale, scale))),
     )
-    anchors = Anchors(*(x.astype(np.float32) for x in fields))
-    weights = [network.initial_weights(x, rows.shape[1], anchors) for x in rng.spawn(members)]
-    return Ensemble(encoder, centre, scale, anchors, weights)
+    frames = Frames(*(x.astype(np.float32) for x in fields))
+    weights = [network.initial_weights(x, rows.shape[1], frames) for x in rng.spawn(members)]
+    return Ensemble(encoder, centre, scale, frames, weights)
 
 
 def trained(
@@ -88,10 +88,10 @@ def trained(
     log_weights: np.ndarray,
     held_out: Examples,
     passes: float,
-    workers: Workers,
+    threads: Threads,
 ) -> Ensemble:
     """After each member has seen `passes` rows, each row as often as its weight asks."""
-    inputs = workers.by_rows(partial(encode, ensemble.encoder), training.rows)
+    inputs = threads.by_rows(partial(encode, ensemble.encoder), training.rows)
     values = ensemble.standardised(training.positions)
     own_values = ensemble.standardised(held_out.positions)[None]
     tests = encode(ensemble.encoder, held_out.rows), own_values
@@ -100,26 +100,26 @@ def trained(
     rates = _RATE * np.minimum((steps + 1) / _WARMING, 1 - steps / len(steps))
     rates = rates.astype(np.float32).reshape(_LOOKS, calls, STEPS)
 
-    def train(job: tuple[np.random.Generator, Weights]) -> Weights:
+    def train(job: tuple[np.random.Generator, Network]) -> Network:
         (own, weights), looks = job, []
         state, order = network.initial_state(weights), np.zeros(0, int)
         for stretch in rates:
             for rate in stretch:
-                workers.check()
+                threads.check()
                 while len(order) < STEPS * BATCH:
                     order = np.concatenate([order, resample(own, log_weights, len(inputs))])
                 rows, order = order[: STEPS * BATCH].reshape(STEPS, BATCH), order[STEPS * BATCH :]
                 batches = inputs.take(rows, axis=0), values.take(rows, axis=0), rate
-                weights, state, average = network.descend(weights, state, ensemble.anchors, batches)
-            scores = network.log_densities(average, ensemble.anchors, *tests)[0]
+                weights, state, average = network.descend(weights, state, ensemble.frames, batches)
+            scores = network.log_densities(average, ensemble.frames, *tests)[0]
             looks.append((average, np.fmax(scores, np.nanmedian(scores) + _WORST)))
         return _best(looks)
 
     jobs = zip(rng.spawn(len(ensemble.members)), ensemble.members, strict=True)
-    return ensemble._replace(members=list(workers.map(train, jobs)))
+    return ensemble._replace(members=list(threads.map(train, jobs)))
 
 
-def _best(looks: list[tuple[Weights, np.ndarray]]) -> Weights:
+def _best(looks: list[tuple[Network, np.ndarray]]) -> Network:
     """The last weights are the quietest, so earlier ones must be better by a standard error."""
     gains = [scores - looks[-1][1] for _, scores in looks]
     margins = [gain.mean() - gain.std() / np.sqrt(len(gain)) for gain in gains]
@@ -129,12 +129,12 @@ def _best(looks: list[tuple[Weights, np.ndarray]]) -> Weights:
 def posteriors(ensemble: Ensemble, rows: np.ndarray) -> list[Normals]:
     """Each member's density of the position given each row, under the table's design."""
     inputs, found = encode(ensemble.encoder, rows), []
-    unwhitening = np.linalg.inv(ensemble.anchors.whitening.astype(float))
+    unwhitening = np.linalg.inv(ensemble.frames.whitening.astype(float))
     for weights in ensemble.members:
         parts = (np.moveaxis(x, -1, 0).astype(float) for x in network.components(weights, inputs))
         log_weight, mean, log_scale, slopes = parts
         root = (slopes + np.eye(mean.shape[-1])) * np.exp(log_scale)[..., None]
-        mean = ensemble.anchors.mean + (unwhitening @ mean[..., None])[..., 0]
+        mean = ensemble.frames.mean + (unwhitening @ mean[..., None])[..., 0]
         factor = ensemble.scale[:, None] * np.tril(unwhitening @ np.linalg.inv(root))
         found.append(Normals(log_weight, ensemble.centre + ensemble.scale * mean, factor))
     return found
@@ -151,7 +151,7 @@ def log_densities(ensemble: Ensemble, examples: Examples) -> np.ndarray:
 
 
 def resemblance(
-    ensemble: Ensemble, rows: np.ndarray, draws: np.ndarray, workers: Workers
+    ensemble: Ensemble, rows: np.ndarray, draws: np.ndarray, threads: Threads
 ) -> np.ndarray:
     """How like the observation each row is: the mean log density that it gives to these draws.
 
@@ -161,7 +161,7 @@ def resemblance(
 
     def score(part: np.ndarray) -> np.ndarray:
         inputs = encode(ensemble.encoder, part)
-        found = network.log_densities(ensemble.members[0], ensemble.anchors, inputs, values)
+        found = network.log_densities(ensemble.members[0], ensemble.frames, inputs, values)
         return np.nan_to_num(found, nan=-1e30).mean(0, dtype=float)
 
-    return workers.by_rows(score, rows)
+    return threads.by_rows(score, rows)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl._learning import error
-from jaxsl._learning.ensemble import Ensemble, Examples, Workers, resemblance, trained, untrained
+from jaxsl._learning.ensemble import Ensemble, Examples, Threads, resemblance, trained, untrained
 from jaxsl._learning.posterior import Candidates, Target, candidates, ratio
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.clouds import resample
@@ -28,7 +28,7 @@ _SETTLED = Change(0.5, 0.4, 0.3)  # after a greater move, the networks start afr
 _UNKNOWN = Change(np.inf, np.inf, 1.0)
 
 
-class Learned(NamedTuple):
+class LearnedPosterior(NamedTuple):
     ensemble: Ensemble
     target: Target  # its design is the one that the networks saw, the rows' weights included
     support: np.ndarray  # the positions of the rows that are most like the observation
@@ -54,10 +54,10 @@ def learn(
     rng: np.random.Generator,
     table: Examples,
     target: Target,
-    earlier: Learned | None,
+    earlier: LearnedPosterior | None,
     guess: Parts | None,
-    workers: Workers,
-) -> Learned:
+    threads: Threads,
+) -> LearnedPosterior:
     """From rows whose θ were chosen without regard to their own summaries.
 
     An `earlier` answer chooses and weighs the rows. Its networks go on training, unless that answer
@@ -66,9 +66,9 @@ def learn(
     chosen = rng.permutation(len(table.rows))
     log_weights, ensemble = np.zeros(len(chosen)), None
     if earlier is not None:
-        order = _by_resemblance(rng, earlier.ensemble, earlier.found, table.rows, workers)
+        order = _by_resemblance(rng, earlier.ensemble, earlier.found, table.rows, threads)
         chosen = rng.permutation(order[: max(int(_NEAREST_SHARE * len(order)), _ALWAYS_KEPT)])
-        ratios = workers.by_rows(target.log_ratio, table.positions[chosen])
+        ratios = threads.by_rows(target.log_ratio, table.positions[chosen])
         ceiling = np.quantile(target.log_ratio(earlier.found.draws(rng, _SHAPED_BY)), _FLATTENED)
         log_weights, target = _log_weights(ratios, ceiling), _weighted(target, ceiling)
         ensemble = None if guess or earlier.moved.exceeds(_SETTLED) else earlier.ensemble
@@ -82,13 +82,13 @@ def learn(
         guess = guess or (earlier.shape if earlier else overall)
         ensemble = untrained(rng, training.rows, blended([(0.9, guess), (0.1, overall)]), MEMBERS)
     passes = _PASSES * len(training.rows) ** 0.75
-    ensemble = trained(rng, ensemble, training, log_weights[~unseen], held_out, passes, workers)
+    ensemble = trained(rng, ensemble, training, log_weights[~unseen], held_out, passes, threads)
 
     judged = table.take(chosen[:_MOST_JUDGED])
-    support, tests = _neighbours(rng, ensemble, target, judged, testable, workers)
+    support, tests = _neighbours(rng, ensemble, target, judged, testable, threads)
     found = candidates(rng, ensemble, target, support, _CANDIDATES)
     shape = best_mixture(found.draws(rng, _SHAPED_BY), _MOST_PARTS)
-    return Learned(
+    return LearnedPosterior(
         ensemble,
         target,
         support,
@@ -122,11 +122,11 @@ def _neighbours(
     target: Target,
     rows: Examples,
     testable: np.ndarray,
-    workers: Workers,
+    threads: Threads,
 ) -> tuple[np.ndarray, Examples]:
     """The positions of the rows most like the observation, and the testable rows most like it."""
     rough = candidates(rng, ensemble, target, rows.positions[:_SHAPED_BY], _SHAPED_BY)
-    order = _by_resemblance(rng, ensemble, rough, rows.rows, workers)
+    order = _by_resemblance(rng, ensemble, rough, rows.rows, threads)
     support, tests = (
         order[: max(int(_SUPPORT_SHARE * len(order)), _LEAST_SUPPORT)],
         order[testable[order]],
@@ -140,8 +140,8 @@ def _by_resemblance(
     ensemble: Ensemble,
     found: Candidates,
     rows: np.ndarray,
-    workers: Workers,
+    threads: Threads,
 ) -> np.ndarray:
     """The rows' numbers, from the most like the observation to the least."""
     draws = found.positions[resample(rng, found.under_design, _PROBES)]
-    return np.argsort(-resemblance(ensemble, rows, draws, workers), kind="stable")
+    return np.argsort(-resemblance(ensemble, rows, draws, threads), kind="stable")

@@ -48,14 +48,14 @@ class Pooling(NamedTuple):
     output: Layer
 
 
-class Weights(NamedTuple):
+class Network(NamedTuple):
     pooling: Pooling
     first: Layer
     blocks: tuple[tuple[Layer, Layer, Layer], ...]
     heads: tuple[Layer, ...]  # one for each field of Components
 
 
-class Anchors(NamedTuple):
+class Frames(NamedTuple):
     """Each component is learned in units of its own, so that a narrow mode is as easy as any."""
 
     log_weight: Any  # [K], at the start
@@ -64,7 +64,7 @@ class Anchors(NamedTuple):
 
 
 class Components(NamedTuple):
-    """For each of n rows, in the units of the anchors."""
+    """For each of n rows, in the units of the frames."""
 
     log_weight: Any  # [K, n]
     mean: Any  # [K, p, n]
@@ -72,9 +72,9 @@ class Components(NamedTuple):
     slopes: Any  # [K, p, p, n], strictly lower triangular
 
 
-def initial_weights(rng: np.random.Generator, summaries: int, anchors: Anchors) -> Weights:
-    """At first the mixture is near the anchors, whatever the inputs."""
-    count, size = anchors.mean.shape
+def initial_weights(rng: np.random.Generator, summaries: int, frames: Frames) -> Network:
+    """At first the mixture is near the frames, whatever the inputs."""
+    count, size = frames.mean.shape
 
     def layer(outputs: int, inputs: int, gain: float, bias: Any = 0.0) -> Layer:
         matrix = rng.normal(0, gain / math.sqrt(inputs), (outputs, inputs))
@@ -84,7 +84,7 @@ def initial_weights(rng: np.random.Generator, summaries: int, anchors: Anchors) 
         return layer(_WIDTH, _WIDTH, 1), layer(_WIDTH, _WIDTH, 0.5, 1.0), layer(_WIDTH, _WIDTH, 0.3)
 
     heads = (
-        layer(count, _WIDTH, 0.05, anchors.log_weight[:, None]),
+        layer(count, _WIDTH, 0.05, frames.log_weight[:, None]),
         layer(count * size, _WIDTH, 0.05, rng.normal(0, 0.3, (count * size, 1))),
         layer(count * size, _WIDTH, 0.05, rng.normal(0, 0.2, (count * size, 1))),
         layer(count * size**2, _WIDTH, 0.0),
@@ -99,11 +99,11 @@ def initial_weights(rng: np.random.Generator, summaries: int, anchors: Anchors) 
         layer(_WIDTH, _CHANNELS, 0.5),
     )
     first = layer(_WIDTH, (VIEWS + 1) * summaries, 0.5)
-    weights = Weights(pooling, first, tuple(block() for _ in range(_BLOCKS)), heads)
+    weights = Network(pooling, first, tuple(block() for _ in range(_BLOCKS)), heads)
     return jax.tree.map(lambda x: x.astype(np.float32), weights)
 
 
-def components(weights: Weights, inputs: Any) -> Components:
+def components(weights: Network, inputs: Any) -> Components:
     """For encoded summaries [n, views, d], in NumPy or in JAX."""
     xp, views = inputs.__array_namespace__(), inputs.transpose(1, 2, 0)
     hidden = weights.first(views[VIEWS:].reshape(-1, len(inputs))) + _pooled(weights.pooling, views)
@@ -141,22 +141,22 @@ def _log_sum(values: Any) -> Any:
     return np.logaddexp.reduce(values, axis=0)
 
 
-def _log_density(found: Components, anchors: Anchors, values: jax.Array) -> jax.Array:
+def _log_density(found: Components, frames: Frames, values: jax.Array) -> jax.Array:
     """Of values [n, p], each under its own row's mixture."""
     size = values.shape[1]
-    placed = (anchors.whitening.reshape(-1, size) @ values.T).reshape(found.mean.shape)
-    centred = placed - (anchors.whitening * anchors.mean[:, None]).sum(2)[..., None] - found.mean
+    placed = (frames.whitening.reshape(-1, size) @ values.T).reshape(found.mean.shape)
+    centred = placed - (frames.whitening * frames.mean[:, None]).sum(2)[..., None] - found.mean
     whitened = (centred + (found.slopes * centred[:, None]).sum(2)) * jnp.exp(found.log_scale)
-    heights = jnp.log(jnp.diagonal(anchors.whitening, axis1=1, axis2=2) / math.sqrt(2 * math.pi))
+    heights = jnp.log(jnp.diagonal(frames.whitening, axis1=1, axis2=2) / math.sqrt(2 * math.pi))
     terms = (found.log_scale - jnp.minimum(whitened**2, 1e30) / 2).sum(1)
     return _log_sum(found.log_weight + heights.sum(1)[:, None] + terms)
 
 
-def _descend(weights: Weights, state: Any, anchors: Anchors, batches: Any) -> Any:
+def _descend(weights: Network, state: Any, frames: Frames, batches: Any) -> Any:
     """AdamW over batches. Also gives the average of the weights on the way, which is quieter."""
 
-    def loss(weights: Weights, inputs: jax.Array, values: jax.Array) -> jax.Array:
-        return -_log_density(components(weights, inputs), anchors, values).mean()
+    def loss(weights: Network, inputs: jax.Array, values: jax.Array) -> jax.Array:
+        return -_log_density(components(weights, inputs), frames, values).mean()
 
     def step(carry: Any, batch: Any) -> Any:
         (weights, state, total), (inputs, values, rate) = carry, batch
@@ -171,29 +171,29 @@ def _descend(weights: Weights, state: Any, anchors: Anchors, batches: Any) -> An
     return weights, state, jax.tree.map(lambda x: x / STEPS, total)
 
 
-def _score(weights: Weights, anchors: Anchors, inputs: jax.Array, values: jax.Array) -> jax.Array:
+def _score(weights: Network, frames: Frames, inputs: jax.Array, values: jax.Array) -> jax.Array:
     found = components(weights, inputs)
-    return jax.lax.map(lambda own: _log_density(found, anchors, own), values)
+    return jax.lax.map(lambda own: _log_density(found, frames, own), values)
 
 
-def initial_state(weights: Weights) -> Any:
+def initial_state(weights: Network) -> Any:
     shapes = jax.eval_shape(_OPTIMIZER.init, weights)
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-def descend(weights: Weights, state: Any, anchors: Anchors, batches: Any) -> Any:
+def descend(weights: Network, state: Any, frames: Frames, batches: Any) -> Any:
     """`batches` are inputs [STEPS, BATCH, ...], values [STEPS, BATCH, p] and rates [STEPS]."""
-    return _run(_descend, weights, state, anchors, batches)
+    return _run(_descend, weights, state, frames, batches)
 
 
 def log_densities(
-    weights: Weights, anchors: Anchors, inputs: np.ndarray, values: np.ndarray
+    weights: Network, frames: Frames, inputs: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Of values [t, n or 1, p], given n inputs: [t, n]."""
     values, parts = np.broadcast_to(values, (len(values), len(inputs), values.shape[2])), []
     for start in range(0, len(inputs), SCORED):
         rows = np.minimum(np.arange(start, start + SCORED), len(inputs) - 1)
-        parts.append(_run(_score, weights, anchors, inputs[rows], values[:, rows]))
+        parts.append(_run(_score, weights, frames, inputs[rows], values[:, rows]))
     return np.hstack(parts)[:, : len(inputs)]
 
 

@@ -38,6 +38,7 @@ def imprecision(error: Change | None, stopped: str | None, spent: int) -> list[C
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),
+        "misfit": ("was given up", "No simulation came near the data, so improve the model."),
         "max_simulations": (
             "reached its limit",
             f"Allow more, as with max_simulations={int(round(4 * max(spent, 1e5), -5)):_}. Fewer "

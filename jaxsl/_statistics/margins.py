@@ -19,6 +19,7 @@ class Unreached(ValueError):
 class Margin(NamedTuple):
     scores: np.ndarray  # [n]
     observed: np.ndarray  # equally likely scores of the observation; they differ if it has ties
+    cell: np.ndarray  # the least and greatest score of the values nearest the observation
     log_density: float  # at the observation, of a column whose scores are standard normal
 
 
@@ -47,7 +48,8 @@ def margin(rng: np.random.Generator, rows: np.ndarray, observed: np.ndarray, col
     scores = np.where(apart[index], rng.normal(_APART, 1, len(rows)), scores)
     own = scores_of(counts[gaps < 0].sum() + counts[gaps == 0].sum() * _ACROSS)
     length = 1.0 if len(values) == 1 or (continuous and len(cell) == 1) else _length(values, cell)
-    return Margin(scores, own, float(np.log(counts[cell].sum() / counts.sum() / length)))
+    ends = scores_of(counts[: cell[0]].sum() + np.array([0, counts[cell].sum()]))
+    return Margin(scores, own, ends, float(np.log(counts[cell].sum() / counts.sum() / length)))
 
 
 def _cell(gaps: np.ndarray, counts: np.ndarray) -> np.ndarray:

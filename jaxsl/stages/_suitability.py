@@ -20,7 +20,7 @@ def normal_enough(
     simulations_left: float,
     most_harm: float = _MOST_HARM,
 ) -> bool | None:
-    """Judged at some of these posterior draws. None if it cannot afford to, or cannot tell."""
+    """Judged at some of these posterior draws. None if it cannot afford to."""
     repeats = max(_LEAST_REPEATS, _REPEATS_PER_SUMMARY * len(box.observed))
     count = int(min(_POINTS, _MOST_SHARE * simulations_left // repeats))
     if count < _FIRST_POINTS:
@@ -31,7 +31,7 @@ def normal_enough(
         return False
     if count > _FIRST_POINTS:
         rows = np.concatenate([rows, box.simulate(rng, points[_FIRST_POINTS:], repeats)])
-    return None if np.isnan(harm := _harm(rows, box.size)) else harm <= most_harm
+    return _harm(rows, box.size) <= most_harm
 
 
 def _harm(rows: np.ndarray, parameters: int) -> float:
@@ -47,5 +47,5 @@ def _harm(rows: np.ndarray, parameters: int) -> float:
         return np.inf  # it is a count or a bound, that nearly always takes one value
     rows = complete(rows)[1]
     if len(rows) < _FIRST_POINTS / 2 or rows.shape[1] < 16 + 2 * size:
-        return np.nan
+        return np.inf  # too many failed to tell, and learning assumes nothing
     return departure(rows) * max(np.sqrt(max(1 - parameters / size, 0)), _LEAST_EXPOSED)

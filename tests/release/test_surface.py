@@ -15,6 +15,12 @@ from tests.release.describe import SAMPLE, breaks, run_command
 from tests.release.runs import DATA, MODEL, PRIOR, START
 
 SURFACE = json.loads((runs.FIXTURES / "surface.json").read_text())
+# The breaks that were made on purpose. CHANGELOG.md has the upgrade step of each.
+TO_AUTO = """likelihood/default was "'gaussian'", and is "'auto'\""""
+ANNOUNCED = {
+    "jaxsl.sample": [f"/parameters/{TO_AUTO}"],
+    "command": [f"/commands/sample/parameters/--{TO_AUTO}"],
+}
 
 # Most runs here are too short to converge.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsl.SamplingWarning")
@@ -28,11 +34,11 @@ def slow_unless(quick, names):
 def test_a_public_name_keeps_its_signature_and_members(name):
     module, _, member = name.rpartition(".")
     assert member in (jaxsl if module == "jaxsl" else describe.lookup(module)).__all__
-    assert not breaks(SURFACE["names"][name], describe.public(name))
+    assert breaks(SURFACE["names"][name], describe.public(name)) == ANNOUNCED.get(name, [])
 
 
 def test_the_command_keeps_its_subcommands_and_flags():
-    assert not breaks(SURFACE["command"], describe.command(build_parser()))
+    assert breaks(SURFACE["command"], describe.command(build_parser())) == ANNOUNCED["command"]
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,12 @@ from jaxsl._emulation.checks import MORE, MOST_DISAGREEMENT, MOST_ERROR
 from jaxsl._emulation.contrast import gain
 from jaxsl._emulation.emulator import Table, Task, given_comparable, log_densities
 from jaxsl._emulation.posterior import Posterior
-from jaxsl._inference.learning import error_of, values_and_prior, workers
+from jaxsl._inference.learning import error_of, threads, values_and_prior
 from jaxsl._learning import ensemble
 from jaxsl._learning.design import estimated_design
 from jaxsl._learning.ensemble import Examples
 from jaxsl._learning.error import moved_from
-from jaxsl._learning.learner import Learned, learn
+from jaxsl._learning.learner import LearnedPosterior, learn
 from jaxsl._learning.posterior import Target
 from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._runner.runner import Runner
@@ -35,7 +35,7 @@ _LEAST_EFFECTIVE = 0.05  # share of the network's draws, once they are corrected
 
 
 class Challenge(NamedTuple):
-    learned: Learned
+    learned: LearnedPosterior
     margin: float  # standard errors by which the network did better
     gap: Change  # between the two posteriors
 
@@ -78,14 +78,14 @@ def challenge(
     training, learned = examples.take(worked & ~unseen), None
     for share in _SHARES:
         part = training.take(np.s_[: int(share * len(training.rows))])
-        learned = learn(rng, part, target, learned, None if learned else guess, workers(runner))
+        learned = learn(rng, part, target, learned, None if learned else guess, threads(runner))
     assert learned is not None
     margin = _margin(posterior, learned, [examples.take(rows) for rows in tested])
     gap = moved_from(draws, target.prior(draws)[0], learned.found, learned.shape)
     return Challenge(learned, margin, gap)
 
 
-def _margin(posterior: Posterior, learned: Learned, originals: list[Examples]) -> float:
+def _margin(posterior: Posterior, learned: LearnedPosterior, originals: list[Examples]) -> float:
     """The emulator's tests have had their ties broken, so the network gets the `originals`."""
     best, _, tests = posterior.selected
     before, after = [], []
