@@ -1,4 +1,4 @@
-"""Bayesian synthetic likelihood in JAX, with no start and no tuning."""
+"""Bayesian inference for simulators in JAX, with no likelihood and no tuning."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -50,9 +50,7 @@ def test_two_modes_keep_their_weights():
 
 
 def test_a_posterior_against_a_bound_with_the_chains_and_draws_asked_for():
-    result = fit(
-        WAITS.replace(prior={"rate": dist.Uniform(0, 1)}), TIMES, chains=3, draws=2000
-    )
+    result = fit(WAITS.replace(prior={"rate": dist.Uniform(0, 1)}), TIMES, chains=3, draws=2000)
     grid = np.linspace(0, 1, 2001)
     assert_right(result, *moments(grid, grid ** len(TIMES) * np.exp(-grid * TIMES.sum())))
     assert result.posterior["rate"].shape == (3, 2000) and result.posterior["rate"].max() < 1

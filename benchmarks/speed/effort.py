@@ -1,4 +1,4 @@
-"""What whole default fits cost: in simulations, and in time against the first release."""
+"""What the automatic chains cost: in simulations, and in time against the first release."""
 
 import io
 import os
@@ -26,7 +26,7 @@ import jaxsl
 
 data = np.genfromtxt(sys.argv[1], delimiter=",", skip_header=1)[:, 1:]
 model = jaxsl.models.toad(np.isnan(data))
-result = jaxsl.sample(model, data, seed=int(sys.argv[2]), progress=False)
+result = jaxsl.sample(model, data, likelihood="gaussian", seed=int(sys.argv[2]), progress=False)
 jaxsl.save(result, sys.argv[3])
 """
 
@@ -40,7 +40,9 @@ def simulation_rows(repeats: int) -> Iterator[Row]:
     model, truth, sizes, covered = CATALOG["blowfly"].build(), CATALOG["blowfly"].truth, [], True
     for seed in range(repeats):
         data = jaxsl.simulate(model, truth, seed=seed)
-        result = quiet_sample(model, data=data, max_simulations=BLOWFLY_BUDGET)
+        result = quiet_sample(
+            model, data=data, likelihood="gaussian", max_simulations=BLOWFLY_BUDGET
+        )
         draws = scoring.draws_of(result)
         sizes.append(scoring.least_ess(draws[..., np.ptp(draws, axis=(0, 1)) > 0]))
         errors = np.abs(draws.mean((0, 1)) - list(truth.values()))
