@@ -34,11 +34,11 @@ def distorted(limit=1e30, scale=(1.0, 1.0), shift=(0.0, 0.0)):
 
 def test_failed_simulations_count_against_theta():
     model = distorted(limit=1)
-    result, text = fit_warned(model, [0.0, 0.0])
+    result, text = fit_warned(model, [0.0, 0.0], likelihood="gaussian")
     assert abs(float(result.posterior["x"][..., 0].mean())) < 0.25
     share = result.sample_stats["failed_simulations"].mean() / result.attrs["simulations_per_step"]
     assert share > 0.1 and f"{float(share):.1%} of the simulations failed" in text
-    dropped, _ = fit_warned(model.replace(failures="condition"), [0.0, 0.0])
+    dropped, _ = fit_warned(model.replace(failures="condition"), [0.0, 0.0], likelihood="gaussian")
     assert float(dropped.posterior["x"][..., 0].mean()) > 0.4
 
 

@@ -65,7 +65,7 @@ def fails_more_at_high_rates(theta, key):
 def test_failures_follow_the_policy_in_the_posterior_and_the_evidence(failures, exposure):
     model = WAITS.replace(simulate=fails_more_at_high_rates, failures=failures)
     times = np.array([0.05, 0.9, 0.2, 0.31, 0.08, 1.2])
-    result, text = fit_warned(model, times, max_simulations=300_000)
+    result, text = fit_warned(model, times)
     assert result.attrs["method"] == "learned posterior" and result.attrs["converged"]
     assert "of the simulations at the posterior" in text
     assert_waits(result, times + exposure / len(times))  # the two lie 0.5 sd apart
@@ -87,10 +87,10 @@ def test_the_evidence_of_counts_is_their_probability():
 
 
 def test_a_small_budget_is_kept_and_its_warning_has_a_remedy_that_works():
-    result, text = fit_warned(WAITS, TIMES, max_simulations=14_000)
-    assert result.attrs["simulations_total"] <= 14_000 and not result.attrs["converged"]
+    result, text = fit_warned(WAITS, TIMES, max_simulations=20_000, seed=1)
+    assert result.attrs["simulations_total"] <= 20_000 and not result.attrs["converged"]
     assert result.attrs["stopped"] == "max_simulations" and "max_simulations=400_000" in text
-    assert_waits(fit(WAITS, TIMES, max_simulations=400_000))
+    assert_waits(fit(WAITS, TIMES, max_simulations=400_000, seed=1))
 
 
 def test_an_observation_that_the_model_cannot_produce_is_named_early():

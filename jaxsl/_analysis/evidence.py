@@ -15,7 +15,7 @@ from jaxsl._inference.estimates import (
     estimates_in_budget,
     estimation_plan,
 )
-from jaxsl._inference.learning import Design, simulated, threads
+from jaxsl._inference.learning import simulated, threads
 from jaxsl._learning.density import log_factors
 from jaxsl._learning.design import design_around
 from jaxsl._learning.ensemble import Examples
@@ -148,7 +148,7 @@ def _learned(
 ) -> tuple[float, float]:
     """The same, with a likelihood that is learned from simulations around the posterior."""
     design = design_around(best_mixture(rng.permutation(points), 6))
-    table, tried = _table(rng, runner, box, Design(min(simulations, _MOST_ROWS), design))
+    table, tried = _table(rng, runner, box, design, min(simulations, _MOST_ROWS))
     # The θ that gave usable summaries are draws from the design times the chance of doing so.
     positions, share = table.positions[:draws], len(table.rows) / tried
     try:
@@ -174,30 +174,32 @@ def _learned(
     return total + float(np.log(share)), variance
 
 
-def _table(rng: Generator, runner: Runner, box: BlackBox, design: Design) -> tuple[Examples, int]:
+def _table(
+    rng: Generator, runner: Runner, box: BlackBox, design: mixture.Mixture, count: int
+) -> tuple[Examples, int]:
     """The usable simulations, and how many θ were tried. Half of any time is kept for learning."""
-    budget, lots, lot = runner.budget, [], -(-design.simulations // _LOTS)
+    budget, lots, tried = runner.budget, [], 0
     if budget.max_seconds < np.inf:
-        budget.allow(0.5, seconds=budget.seconds)
-    lot = int(max(min(lot, budget.simulations_left / _LOTS), 1))
+        budget.allow(0.5, budget.simulations, budget.seconds)
+    lot = int(max(min(count, budget.simulations_left) // _LOTS, 1))
     try:
-        while len(lots) * lot < design.simulations:
-            lots.append(simulated(rng, runner, design._replace(simulations=lot)))
+        while tried + lot <= count:
+            examples, drawn = simulated(rng, runner, design, lot)
+            lots, tried = [*lots, examples], tried + drawn
     except Stopped as stop:
-        if len(lots) * lot < _LEAST_ROWS:
+        if tried < _LEAST_ROWS:
             raise
-        done = f"only {len(lots) * lot:,} of {design.simulations:,} simulations were run"
-        cut_short(runner, stop, done)
+        cut_short(runner, stop, f"only {tried:,} of {count:,} simulations were run")
     budget.allow(1.0)
     positions, rows = map(np.concatenate, zip(*lots, strict=True))
     table = Examples(positions, box.usable(rows))
     table = table.take(np.isfinite(table.rows).all(1))
     if len(table.rows) < _LEAST_ROWS / 2:
         raise ValueError(
-            f"Only {len(table.rows)} of {len(lots) * lot:,} simulations near the posterior were "
-            f"usable, which is too few to learn a likelihood from. {_MORE_DRAWS}"
+            f"Only {len(table.rows)} of {tried:,} simulations near the posterior were usable, "
+            f"which is too few to learn a likelihood from. {_MORE_DRAWS}"
         )
-    return table, len(lots) * lot
+    return table, tried
 
 
 def _prior_mass(rng: Generator, runner: Runner) -> tuple[float, float]:

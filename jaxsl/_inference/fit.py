@@ -179,8 +179,10 @@ def _warmed(
         assert testing is not None
         return _normal_at(testing, runner, population) is False
 
-    # A journal that was written without the test is replayed without it. The draws are tested too.
-    tested = testing is not None and (checkpoint is None or checkpoint.names_its_method)
+    # The draws are tested too. That is enough after earlier chains, and a journal that was written
+    # without this test must be replayed without it.
+    refit = start.resume is not None and start.resume.simulations is not None
+    tested = testing is not None and not refit and (not checkpoint or checkpoint.names_its_method)
     try:
         warmed = warm_up(rng, runner, plan, schedule, start, rules_out_chains if tested else None)
         if checkpoint is not None and isinstance(warmed, Warmed) and not warmed.stopped:

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from jaxsl._learning.design import design_around
 from jaxsl._learning.ensemble import Examples, Threads
-from jaxsl._learning.error import TOLERANCE, combined
+from jaxsl._learning.error import SMALL, combined
 from jaxsl._learning.learner import LearnedPosterior, learn
 from jaxsl._learning.posterior import Target
 from jaxsl._messages.exceptions import Stopped
@@ -28,13 +28,13 @@ _LEAST_ROUND, _LEAST_GROWTH = 500, 0.25  # simulations; and as a share of those 
 _LEAST_EXAMPLES = 100
 _JUDGED, _MOST_MISSES = 20_000, 3  # rows of a round that are searched for the observation; rounds
 _SEARCH_SHARE = 0.6  # of the first design after the prior's
-_SMALL = TOLERANCE.times(0.45)  # an estimated error at which the true one is seldom beyond it
 _WORTH_RETRYING = 0.02  # the share of failed simulations that must succeed when tried again
+_LOTS = 24  # of a round whose failures are tried again
 _BYTES_PER_VALUE = 48  # in the table, its copies and its encoding
 
 
 class Design(NamedTuple):
-    simulations: int
+    draws: int
     density: mixture.Mixture | None  # None for the prior, drawn site by site
 
 
@@ -73,7 +73,7 @@ def learn_posterior(
             error, missed = error_of(learned), missed + 1 if misses(rows[:_JUDGED]) else 0
             note = f", error {error.mean:.2f} sd" if number > 1 else None
             runner.log.watcher.update(0, budget.simulations, note)
-            if number >= len(_FIRST_ROUNDS) and not error.exceeds(_SMALL):
+            if number >= len(_FIRST_ROUNDS) and not error.exceeds(SMALL):
                 return Ending(learned, None)
             if number >= len(_FIRST_ROUNDS) and missed >= _MOST_MISSES:
                 return Ending(learned, "misfit")
@@ -98,27 +98,19 @@ def rounds(
     runner.log.watcher.stage("learn")
     designs: list[Design] = []
     table = Examples(np.zeros((0, runner.size)), np.zeros((0, len(runner.problem.observed))))
-    learned, budget, cost = None, runner.budget, 1.0
-    for size in round_sizes(most):
-        # Failures that are tried again make a row cost more than one simulation.
-        count, guess, before = (
-            int(min(size, budget.simulations_left / cost)),
-            None,
-            budget.simulations,
-        )
-        if count < _LEAST_GROWTH * size:
-            return
+    learned = None
+    for count in round_sizes(most):
+        guess = None
         if from_prior and not designs:
-            designs.append(Design(count, None))
+            density = None
         else:
             if learned is None:
                 guess = peaks
             elif designs[-1].density is None:
                 guess = blended([(_SEARCH_SHARE, peaks), (1 - _SEARCH_SHARE, learned.shape)])
-            around = guess or (learned.shape if learned else peaks)
-            designs.append(Design(count, design_around(around)))
-        new = simulated(rng, runner, designs[-1])
-        cost = max((budget.simulations - before) / count, 1) ** 1.5  # with some to spare
+            density = design_around(guess or (learned.shape if learned else peaks))
+        new, drawn = simulated(rng, runner, density, count)
+        designs.append(Design(drawn, density))
         table = Examples(*map(np.concatenate, zip(table, new, strict=True)))
         if len(table.rows) >= _LEAST_EXAMPLES:
             target = _target(runner, tuple(designs))
@@ -145,15 +137,30 @@ def _target(runner: Runner, designs: tuple[Design, ...]) -> Target:
         return point.log_density - np.where(np.isfinite(point.log_density), point.log_factor, 0)
 
     def log_design(positions: np.ndarray) -> np.ndarray:
-        terms = [np.log(x.simulations) + log_density(x, positions) for x in designs]
+        terms = [np.log(x.draws) + log_density(x, positions) for x in designs]
         return logsumexp(terms, axis=0)
 
     return Target(runner.problem.observed, lambda x: values_and_prior(runner, x), log_design)
 
 
-def simulated(rng: Generator, runner: Runner, design: Design) -> Examples:
+def simulated(
+    rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int
+) -> tuple[Examples, int]:
+    """The rows that about `count` simulations give, and how many θ were drawn for them."""
+    if runner.simulator.model.failures != "condition":
+        return _lot(rng, runner, density, count), count
+    # Failures are tried again, and nobody knows beforehand what that will cost.
+    budget, lots, size = runner.budget, [], -(-count // _LOTS)
+    before = budget.simulations
+    while (
+        not lots or (len(lots) + 1) * max((budget.simulations - before) / len(lots), size) <= count
+    ):
+        lots.append(_lot(rng, runner, density, size))
+    return Examples(*map(np.concatenate, zip(*lots, strict=True))), len(lots) * size
+
+
+def _lot(rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int) -> Examples:
     """Leaving a failure out counts it against its θ. Trying again until it works does not."""
-    count, density = design
     positions = runner.inside(
         runner.draw_prior(rng, count) if density is None else mixture.draw(density, rng, count)
     )

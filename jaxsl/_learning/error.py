@@ -16,6 +16,7 @@ _MOST_SCORE = 4.0
 _LEANING = 0.25  # of the way from the members' average to one of them
 _MOVED = 0.6  # the error that remains, over the last move
 TOLERANCE = Change(0.2, 0.15, 0.05)  # within which a posterior counts as right
+SMALL = TOLERANCE.times(0.45)  # an estimated error at which the true one is seldom beyond that
 
 
 def outlined(found: Candidates, shape: Parts, log_weights: np.ndarray) -> list[Outline]:

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl._learning.error import TOLERANCE
+from jaxsl._learning.error import SMALL, TOLERANCE
 from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning
 from jaxsl._messages.misfits import misfit_warning
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.clouds import shape_of, spread
 from jaxsl._statistics.em import Parts
 
-MOST_ERROR = TOLERANCE.times(0.75)  # as estimated; the true error can be larger
+_MOST_ERROR = TOLERANCE.times(0.75)  # as estimated; the true error can be larger
+_FEW = 150_000  # simulations. With fewer, the estimate itself is rough, so it must be SMALL
 _FAR = 4.0  # robust sds from the middle of the simulations
 _LEAST_ROWS = 500
 _FAR_TOGETHER = 1.5  # times the Mahalanobis distance of the farthest simulation
@@ -34,7 +35,8 @@ def peaks_of(shape: Parts) -> dict[str, Any]:
 
 def imprecision(error: Change | None, stopped: str | None, spent: int) -> list[ConvergenceWarning]:
     """`error` is None if nothing was learned, and `stopped` is None if the error became small."""
-    if stopped is None or (error and stopped != "interrupt" and not error.exceeds(MOST_ERROR)):
+    most = SMALL if spent < _FEW else _MOST_ERROR
+    if stopped is None or (error and stopped != "interrupt" and not error.exceeds(most)):
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),

@@ -20,26 +20,30 @@ def normal_enough(
     simulations_left: float,
     most_harm: float = _MOST_HARM,
 ) -> bool | None:
-    """Judged at some of these posterior draws. None if it cannot afford to."""
+    """Judged at some of these posterior draws. None if it cannot afford to.
+
+    The harm is roughly how far a normal density would move the posterior, in its sds. With as many
+    summaries as parameters, any density puts θ where their means match the data. The spare ones are
+    weighed against each other, and that is where a wrong shape does most harm.
+    """
     repeats = max(_LEAST_REPEATS, _REPEATS_PER_SUMMARY * len(box.observed))
-    count = int(min(_POINTS, _MOST_SHARE * simulations_left // repeats))
+    exposure = max(np.sqrt(max(1 - box.size / len(box.observed), 0)), _LEAST_EXPOSED)
+    # Where only a large departure does harm, fewer simulations can show it.
+    wanted = _POINTS * np.clip((exposure * _MOST_HARM / most_harm) ** 2, 0.5, 1)
+    count = int(min(wanted, _MOST_SHARE * simulations_left // repeats))
     if count < _FIRST_POINTS:
         return None
     points = np.resize(rng.permutation(draws), (count, box.size))
     rows = box.simulate(rng, points[:_FIRST_POINTS], repeats)
-    if _harm(rows, box.size) > 3 * most_harm:
+    if exposure * _departure(rows) > 3 * most_harm:
         return False
     if count > _FIRST_POINTS:
         rows = np.concatenate([rows, box.simulate(rng, points[_FIRST_POINTS:], repeats)])
-    return _harm(rows, box.size) <= most_harm
+    return bool(exposure * _departure(rows) <= most_harm)
 
 
-def _harm(rows: np.ndarray, parameters: int) -> float:
-    """Roughly how far a normal density would move the posterior, in its sds.
-
-    With as many summaries as parameters, any density puts θ where their means match the data. The
-    spare ones are weighed against each other, and that is where a wrong shape does most harm.
-    """
+def _departure(rows: np.ndarray) -> float:
+    """Of rows [K, R, d], some of which may have failed."""
     size, finite = rows.shape[2], np.isfinite(rows)
     highest, lowest = np.where(finite, rows, -np.inf).max(1), np.where(finite, rows, np.inf).min(1)
     constant, varies = highest == lowest, highest > lowest
@@ -48,4 +52,4 @@ def _harm(rows: np.ndarray, parameters: int) -> float:
     rows = complete(rows)[1]
     if len(rows) < _FIRST_POINTS / 2 or rows.shape[1] < 16 + 2 * size:
         return np.inf  # too many failed to tell, and learning assumes nothing
-    return departure(rows) * max(np.sqrt(max(1 - parameters / size, 0)), _LEAST_EXPOSED)
+    return departure(rows)
