@@ -97,6 +97,7 @@ def test_an_error_keeps_its_traceback_and_names_theta(workers):
 @pytest.mark.ci
 def test_an_error_can_count_as_a_failed_simulation():
     result, text = fit_warned(fragile(on_error="fail"), [0.0, 0.0], ess=400)
+    assert result.attrs["method"] == "synthetic likelihood"  # those that work are normal
     assert float(result.posterior["x"][..., 0].max()) <= 1
     assert "simulations failed" in text and "too large" in text
 

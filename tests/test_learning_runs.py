@@ -156,11 +156,11 @@ def test_the_command_learns_unless_a_likelihood_is_named(tmp_path, monkeypatch, 
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "waits.py").write_text("from tests.skewed import WAITS as model")
     np.savetxt("data.csv", TIMES)
-    line = "sample waits.py:model data.csv --no-cache --max-simulations 60000 --out"
+    line = "sample waits.py:model data.csv --no-cache --out"
     assert main([*line.split(), "fit.nc"]) == 0
     assert "from a learned posterior" in capsys.readouterr().out
     assert_waits(jaxsl.load("fit.nc"))
-    main([*line.split(), "chains.nc", "--likelihood", "gaussian", "--json"])
+    main([*line.split(), "chains.nc", "--likelihood", "gaussian", "--draws", "20", "--json"])
     assert json.loads(capsys.readouterr().out)["method"] == "synthetic likelihood"
 
 

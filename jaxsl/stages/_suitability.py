@@ -35,21 +35,22 @@ def normal_enough(
         return None
     points = np.resize(rng.permutation(draws), (count, box.size))
     rows = box.simulate(rng, points[:_FIRST_POINTS], repeats)
-    if exposure * _departure(rows) > 3 * most_harm:
+    if exposure * _departure(rows, untold=0) > 3 * most_harm:
         return False
     if count > _FIRST_POINTS:
         rows = np.concatenate([rows, box.simulate(rng, points[_FIRST_POINTS:], repeats)])
-    return bool(exposure * _departure(rows) <= most_harm)
+    return bool(exposure * _departure(rows, untold=np.inf) <= most_harm)  # learning assumes nothing
 
 
-def _departure(rows: np.ndarray) -> float:
-    """Of rows [K, R, d], some of which may have failed."""
+def _departure(rows: np.ndarray, untold: float) -> float:
+    """Of rows [K, R, d], or `untold` if too many of them failed."""
     size, finite = rows.shape[2], np.isfinite(rows)
     highest, lowest = np.where(finite, rows, -np.inf).max(1), np.where(finite, rows, np.inf).min(1)
     constant, varies = highest == lowest, highest > lowest
     if (constant & (finite.sum(1) >= _LEAST_REPEATS / 4) & varies.any(0)).any():
         return np.inf  # it is a count or a bound, that nearly always takes one value
-    rows = complete(rows)[1]
-    if len(rows) < _FIRST_POINTS / 2 or rows.shape[1] < 16 + 2 * size:
-        return np.inf  # too many failed to tell, and learning assumes nothing
+    # A point beyond the edge of where the simulator works says nothing of the noise.
+    rows = rows[finite.all(2).sum(1) >= 16 + 2 * size]
+    if len(rows) < _FIRST_POINTS / 2 or len(rows := complete(rows)[1]) < _FIRST_POINTS / 2:
+        return untold
     return departure(rows)
