@@ -61,9 +61,9 @@ def sbibm_cells(options: argparse.Namespace) -> Iterator[Row]:
     folder, folds = options.data / "sbibm", 1 if options.quick else options.folds
     for task in options.names or (["two_moons"] if options.quick else sbibm.MLP_RECORDS):
         model, forest_records = sbibm.model(task, folder), sbibm.FOREST_RECORDS.get(task)
-        for column, simulations in enumerate((1000,) if options.quick else (1000, 10_000)):
-            found = []
-            for number in range(6, 7 if options.quick else 11):
+        for simulations in [QUICK_SIMULATIONS] if options.quick else options.simulations:
+            found, column = [], sbibm.BUDGETS.index(simulations)
+            for number in range(6, 11)[: 1 if options.quick else options.seeds]:
                 observed, reference = sbibm.observation(task, folder, number)
                 size = {"simulations": simulations, "draws": len(reference)}
                 draws, warned, _ = scores.emulated(
@@ -115,7 +115,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("names", nargs="*", help="only these problems or tasks")
     parser.add_argument("--quick", action="store_true", help="one small run, to see that it works")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--seeds", type=int, help="runs of each problem, or sbibm's observations")
+    parser.add_argument(
+        "--simulations", type=int, nargs="+", choices=sbibm.BUDGETS, default=sbibm.BUDGETS
+    )
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--folds", type=int, default=5, help="of the C2ST's five to evaluate")
     parser.add_argument("--sbi-python")

@@ -14,27 +14,28 @@ import numpyro.distributions as dist
 
 import jaxsl
 
-# The best of all published methods at 1,000 and at 10,000 simulations, over ten observations.
+BUDGETS = (1000, 10_000, 100_000)
+# The best of all published methods at those numbers of simulations, over ten observations.
 MLP_RECORDS = {
-    "gaussian_linear": (0.614, 0.536),
-    "gaussian_linear_uniform": (0.631, 0.527),
-    "gaussian_mixture": (0.669, 0.551),
-    "two_moons": (0.610, 0.528),
-    "slcp": (0.921, 0.713),
-    "slcp_distractors": (0.970, 0.931),
-    "bernoulli_glm": (0.634, 0.554),
-    "bernoulli_glm_raw": (0.841, 0.658),
-    "sir": (0.637, 0.561),
-    "lotka_volterra": (0.909, 0.738),
+    "gaussian_linear": (0.614, 0.536, 0.505),
+    "gaussian_linear_uniform": (0.631, 0.527, 0.507),
+    "gaussian_mixture": (0.669, 0.551, 0.531),
+    "two_moons": (0.610, 0.528, 0.518),
+    "slcp": (0.921, 0.713, 0.578),
+    "slcp_distractors": (0.970, 0.931, 0.753),
+    "bernoulli_glm": (0.634, 0.554, 0.515),
+    "bernoulli_glm_raw": (0.841, 0.658, 0.536),
+    "sir": (0.637, 0.561, 0.525),
+    "lotka_volterra": (0.909, 0.738, 0.695),
 }
 FOREST_RECORDS = {
-    "gaussian_linear": (0.546, 0.508),
-    "gaussian_mixture": (0.642, 0.510),
-    "two_moons": (0.583, 0.522),
-    "slcp": (0.876, 0.654),
-    "bernoulli_glm": (0.639, 0.585),
-    "sir": (0.525, 0.513),
-    "lotka_volterra": (0.619, 0.579),
+    "gaussian_linear": (0.546, 0.508, 0.500),
+    "gaussian_mixture": (0.642, 0.510, 0.501),
+    "two_moons": (0.583, 0.522, 0.502),
+    "slcp": (0.876, 0.654, 0.534),
+    "bernoulli_glm": (0.639, 0.585, 0.544),
+    "sir": (0.525, 0.513, 0.505),
+    "lotka_volterra": (0.619, 0.579, 0.544),
 }
 
 
