@@ -1,6 +1,7 @@
 """By default, `sample` learns the posterior of summaries that are not normal."""
 
 import json
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxsl
-from jaxsl._inference.emulate.challenge import _paired
+from jaxsl._inference.emulate.challenge import Challenge, _paired, doubts
 from jaxsl._inference.learning import round_sizes
 from jaxsl._results.learned import unreached
+from jaxsl._statistics.changes import Change
 from jaxsl._statistics.departures import departure
 from jaxsl._statistics.margins import Unreached, margin
 from tests import compilation
@@ -113,6 +115,29 @@ def test_paired_scores_do_not_depend_on_the_design():
     values, theta_alone, rows_alone = rng.normal(size=(9, 9)), *rng.normal(0, 9, (2, 9))
     np.testing.assert_allclose(_paired(values + theta_alone[:, None] + rows_alone), _paired(values))
     assert (_paired(values + np.eye(9)) > _paired(values)).all()
+
+
+@pytest.mark.parametrize(
+    ("margin", "error", "gap", "warns"),
+    [
+        (0, 0.05, 0.3, False),  # they agree
+        (0, 0.05, 0.8, True),  # neither is clearly better
+        (9, 0.05, 0.8, False),  # more simulations would not mend the emulator
+        (9, 0.15, 0.8, True),
+        (-9, 0.15, 0.8, True),
+        (-9, 0.60, 0.8, False),  # the network has learned too little to be a witness
+    ],
+)
+def test_learners_that_disagree_warn_unless_the_loser_is_to_blame(margin, error, gap, warns):
+    none = Change(0, 0, 0)
+    network = SimpleNamespace(
+        disagreement=Change(error, 0, 0),
+        miscalibration=none,
+        moved=none,
+        found=SimpleNamespace(effective_share=1),
+    )
+    found = doubts(Challenge(network, margin, Change(gap, 0, 0)))
+    assert ["disagree" in str(x) for x in found] == [True] * warns
 
 
 def test_a_misfit_is_named_alone_or_together_but_a_heavy_tail_is_none():

@@ -14,7 +14,7 @@ import jaxsl
 from benchmarks import generated, outbreak
 from jaxsl._cli import main
 from jaxsl._inference import fit as fitting
-from tests.helpers import assert_same, data_file, emulated, fit, fit_warned
+from tests.helpers import assert_same, data_file, emulated, emulated_warned, fit, fit_warned
 from tests.skewed import (
     TIMES,
     WAITS,
@@ -174,6 +174,19 @@ def test_emulate_turns_to_the_network_where_that_does_better(seed, simulations):
     result = emulated(drawn.model, drawn.observed, simulations=simulations, seed=seed)
     assert result.attrs["emulator"] == "learned posterior"
     assert_right(result, drawn.exact().mean(0), drawn.exact().std(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    # The emulator alone is 9 and 1.2 sds off, and passes its own checks. The first one's noise
+    # looks normal, and the second has only 75 held-out rows near the posterior.
+    [118, 152],
+)
+def test_the_network_exposes_an_emulator_that_seems_sound(seed):
+    drawn = generated.problem(seed)
+    _, warned = emulated_warned(drawn.model, drawn.observed, simulations=10_000, seed=seed)
+    assert "a network for θ disagree" in warned
 
 
 @pytest.mark.slow

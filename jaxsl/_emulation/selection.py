@@ -19,9 +19,7 @@ from jaxsl._emulation.emulator import (
 )
 from jaxsl._emulation.noise import NORMAL, Density, alternatives, far_from_normal
 from jaxsl._emulation.roles import Roles, comparable, jittered
-from jaxsl._statistics.departures import departure
 
-_MOST_DEPARTURE = 0.13
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4000
 _TESTED, _MOST_TESTS = 0.7, 1500  # of those, the ones at which the observation is likeliest
 # Standard errors by which a more flexible emulator must win. Several try, on the same rows.
@@ -144,16 +142,6 @@ def _is_normal(rng: np.random.Generator, emulators: list[Emulator], tables: list
     """Whether the innovations pass for normal, as those of lognormal summaries do once warped."""
     found = [_innovations(rng, *pair)[1] for pair in zip(emulators, tables, strict=True)]
     return all(far_from_normal(x).sum() <= _ODD_SHARE * x.shape[1] for x in found if len(x))
-
-
-def is_plainly_normal(rng: np.random.Generator, selected: Selected, tables: list[Table]) -> bool:
-    """Whether the winner's noise is normal, with no events, and passes for it."""
-    recipe, emulators = selected.best.recipe, selected.best.emulators
-    if recipe.noise is not NORMAL or len(recipe.roles.events) or not len(recipe.roles.continuous):
-        return False
-    found = [_innovations(rng, *pair)[1] for pair in zip(emulators, tables, strict=True)]
-    testable = [x[:_MOST_HELD_OUT] for x in found if len(x) > 8 * x.shape[1]]
-    return bool(testable) and all(departure(x[None]) < _MOST_DEPARTURE for x in testable)
 
 
 def _innovations(

@@ -17,7 +17,7 @@ from jaxsl._inference.learning import error_of, threads, values_and_prior
 from jaxsl._learning import ensemble
 from jaxsl._learning.design import estimated_design
 from jaxsl._learning.ensemble import Examples
-from jaxsl._learning.error import moved_from
+from jaxsl._learning.error import SMALL, moved_from
 from jaxsl._learning.learner import LearnedPosterior, learn
 from jaxsl._learning.posterior import Target
 from jaxsl._messages.exceptions import ConvergenceWarning
@@ -26,7 +26,8 @@ from jaxsl._statistics import mixture
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.normal_mixtures import best_mixture
 
-_LEAST_ROWS, _LEAST_TESTS = 5000, 100  # with fewer, the network seldom wins
+_LEAST_ROWS = 5000  # with fewer, the network seldom wins
+_LEAST_TESTS = 20  # enough for a rough standard error
 _LEAST_DISTINCT = 0.1  # of each parameter's values; a grid has no density to correct for
 _SHARES = (0.25, 0.5, 1.0)  # of the table, in turn. The last move shows what error is left
 _BLOCK = 150  # tests that are paired with each other
@@ -109,6 +110,18 @@ def _paired(log_densities: np.ndarray) -> np.ndarray:
     return log_expit(own + own[:, None] - values - values.T).clip(-12).mean(1)
 
 
+def _is_settled(found: Challenge) -> bool:
+    """Whether the loser is to blame for a gap between the two. A clear win alone does not show it.
+
+    The better of two rough answers can still be far out. So a network that won must be precise, and
+    one that lost must be too imprecise to cast doubt on the emulator.
+    """
+    error = error_of(found.learned)
+    if abs(found.margin) < _CLEARLY:
+        return False
+    return not error.exceeds(SMALL) if found.won else error.exceeds(MOST_ERROR)
+
+
 def doubts(found: Challenge) -> list[ConvergenceWarning]:
     """The first cause only."""
     messages = []
@@ -116,9 +129,9 @@ def doubts(found: Challenge) -> list[ConvergenceWarning]:
         messages.append("the posterior lies at the edge of those run so far, and may be cut off")
     if found.won and (error := error_of(found.learned)).exceeds(MOST_ERROR):
         messages.append(f"the estimated error of the learned posterior could move {error}")
-    if abs(found.margin) < _CLEARLY and found.gap.exceeds(MOST_DISAGREEMENT):
+    if found.gap.exceeds(MOST_DISAGREEMENT) and not _is_settled(found):
         messages.append(
-            "an emulator of the summaries and a network for θ fit them about equally well, but "
-            f"going from one to the other moves {found.gap}"
+            "an emulator of the summaries and a network for θ disagree. Going from one to the "
+            f"other moves {found.gap}"
         )
     return [ConvergenceWarning(f"Too few simulations: {x}. {MORE}") for x in messages[:1]]

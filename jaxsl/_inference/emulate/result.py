@@ -11,7 +11,6 @@ from jaxsl._emulation.emulator import Table, Task, log_likelihood
 from jaxsl._emulation.misfit import misfit
 from jaxsl._emulation.posterior import Posterior, draw, fit_posterior, weights_of
 from jaxsl._emulation.reduction import reduced
-from jaxsl._emulation.selection import is_plainly_normal
 from jaxsl._estimation.selection import Selection
 from jaxsl._inference.emulate import challenge
 from jaxsl._inference.emulate.predictions import NOTE, nearest_predictions
@@ -70,9 +69,7 @@ def fitted(
     description, peaks = posterior.selected.best.recipe.description + compressed, _peaks(posterior)
 
     learning, rival = generator(seed, "learning"), None
-    if not misfits and (
-        doubts or not is_plainly_normal(learning, whole[1].selected, whole[1].tables)
-    ):
+    if not misfits:
         rival = _challenged(learning, runner, whole[0], table, (task, posterior))
     if rival and rival.won:
         positions, log_density = rival.learned.draws(learning, draws)
@@ -112,8 +109,8 @@ def _challenged(
     except Stopped as stop:
         if stop.reason != "interrupt":
             runner.log.warn(
-                "The summaries are not normal, and max_seconds left no time to check their "
-                "emulator against a network for θ. emulate(..., table=result) does so.",
+                "max_seconds left no time to check the emulator against a network for θ. "
+                "emulate(..., table=result) does so.",
                 ConvergenceWarning,
             )
         elif not runner.log.warnings:  # so the interrupt is new, and not what ended the rounds
