@@ -11,7 +11,9 @@ import pytest
 
 import jaxsl
 from jaxsl import proposals
+from jaxsl._inference.opening import unobserved
 from jaxsl._results import fingerprint
+from jaxsl._runner.runner import Lot
 from tests.helpers import TOY, assert_same, emulated_warned, fit, fit_warned
 from tests.test_checkpoints import DATA, Cut, cut_after
 
@@ -123,6 +125,21 @@ def test_a_moved_file_a_comment_and_new_names_are_harmless(tmp_path, toy_result)
     fit_warned(models[0], DATA, draws=10, checkpoint=tmp_path / "run")
     (tmp_path / "run").rename(tmp_path / "moved")
     assert_same(toy_result, fit(models[1], DATA, checkpoint=tmp_path / "moved"))
+
+
+def test_a_batched_simulator_is_recognised_from_rows_that_shared_a_call():
+    def runner_of(shift):
+        def simulate(theta, rng, size):
+            return theta["a"] + shift + rng.normal(size=size)
+
+        return unobserved(jaxsl.Model.from_numpy(WIDE, simulate, batched=True), None)
+
+    runner, positions = runner_of(0), np.repeat([[0.1], [0.2], [0.3]], 20, axis=0)
+    keys = np.column_stack([np.zeros(60), np.arange(60)]).astype(np.uint32)
+    work = Lot(positions, keys, runner.simulate_lot(positions, keys))
+    fingerprint.replay(runner, fingerprint.describe_platform(), "run", work)
+    with pytest.raises(ValueError, match="differs in the model's simulator"):
+        fingerprint.replay(runner_of(1), fingerprint.describe_platform(), "run", work)
 
 
 def test_a_simulator_with_randomness_of_its_own_is_compared_within_its_noise(tmp_path):

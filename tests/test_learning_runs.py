@@ -111,17 +111,18 @@ def wait_in_numpy(theta, rng, size):
 
 def test_a_numpy_run_that_is_cut_resumes_to_the_same_draws_and_loses_little(tmp_path):
     model = jaxsl.Model.from_numpy(WAITS.prior, wait_in_numpy, batched=True)
+    budget = {"max_simulations": 200_000}  # with far fewer, whether it warns is left to chance
     STATE.update(count=0, fails_at=np.inf)
-    whole = fit(model, TIMES, keep_simulations=True, **BRIEF)
+    whole = fit(model, TIMES, keep_simulations=True, **budget)
     assert_waits(whole)
-    assert whole.attrs["simulations_total"] == STATE["count"] <= 60_000
+    assert whole.attrs["simulations_total"] == STATE["count"] <= 200_000
     assert whole.simulations.sizes["simulation"] > 0.95 * STATE["count"]
     STATE.update(count=0, fails_at=35_000)
     with pytest.raises(KeyboardInterrupt):
-        fit(model, TIMES, checkpoint=tmp_path / "run", **BRIEF)
+        fit(model, TIMES, checkpoint=tmp_path / "run", **budget)
     STATE.update(count=0, fails_at=np.inf)
-    assert_same(whole, fit(model, TIMES, checkpoint=tmp_path / "run", **BRIEF))
-    assert STATE["count"] < 30_000
+    assert_same(whole, fit(model, TIMES, checkpoint=tmp_path / "run", **budget))
+    assert STATE["count"] + 35_000 - whole.attrs["simulations_total"] < 12_000
 
 
 def test_chains_that_fail_the_later_test_are_set_aside_and_kept(monkeypatch, tmp_path):

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsl._model.host import HostSimulator
 from jaxsl._model.program import Program
 from jaxsl._results.starts import Start
 from jaxsl._runner.chains import Run, taken
@@ -155,7 +156,12 @@ _BEYOND_CHANCE = 8.0  # standard errors
 def replay(runner: Runner, written_on: str, path: Any, work: Lot | Run) -> None:
     if isinstance(work, Run):
         return _replay_chains(runner, written_on, path, work)
-    some = taken(work, _evenly(len(work.rows), _ROWS))
+    chosen = _evenly(len(work.rows), _ROWS)
+    if isinstance(runner.simulator, HostSimulator) and runner.simulator.workers.batched:
+        # The rows at one θ share a call and its generator, so none can be repeated alone.
+        same = (work.positions[:, None] == work.positions[chosen]).all(2)
+        chosen = np.flatnonzero(same.any(1))
+    some = taken(work, chosen)
     with runner.uncounted() as aside:
         found = aside.simulate_lot(some.positions, some.keys)
     if not same_rows(some.rows, found, work.rows):
