@@ -57,7 +57,7 @@ def assert_independent(columns):
 def in_a_loop(draw):
     def step(key, _):
         key, own = random.split(key)
-        return key, lax.cond(key == key, draw, draw, own)
+        return key, lax.cond(random.bernoulli(key), draw, draw, own)
 
     return lambda key: lax.scan(step, key, length=2)[1]
 
@@ -270,7 +270,7 @@ def test_far_tails_are_reached():
     )
 
 
-POWERED = jax.jit(partial(rewritten, jnp.power))
+POWERED = jax.jit(partial(rewritten, lambda _, x, y: jnp.power(x, y), None))
 SPECIAL = np.float32([*EDGES, -0.0, 1, 2, -2, 3, -3, 0.5, -0.5, 2.5, 1e30, -1e30, 2**24 - 1])
 
 
@@ -281,7 +281,7 @@ def assert_powers(x, y):
     # At the ends of the range, rounding decides between a number and 0 or infinity.
     sure = ~((np.abs(np.log(np.abs(exact) + 1e-300)) - 88) ** 2 < 1)
     with np.errstate(over="ignore"):
-        assert_allclose(np.asarray(POWERED(x, y))[sure], np.float32(exact)[sure], 4e-5, 1e-37)
+        assert_allclose(np.asarray(POWERED(x, y))[sure], np.float32(exact)[sure], 1.2e-7, 1e-37)
 
 
 def test_powers_at_the_edges():
@@ -300,6 +300,7 @@ def test_any_power(x, y):
 def test_whole_powers_are_exact():
     base, exponent = np.meshgrid(np.arange(-15.0, 16), np.arange(5.0))
     assert_array_equal(POWERED(base, exponent), base**exponent)
+    assert_array_equal(POWERED(10.0, np.arange(11.0)), 10.0 ** np.arange(11))
     assert_array_equal(POWERED(np.arange(1000.0) ** 2, 0.5), np.arange(1000))
 
 
@@ -308,7 +309,9 @@ def test_the_derivative_of_a_power_is_jaxs_own():
 
 
 SORTED = jax.jit(
-    partial(rewritten, lambda x: (jnp.sort(x, 0), jnp.median(x, 0), jnp.nanquantile(x, 0.3, 0)))
+    partial(
+        rewritten, lambda _, x: (jnp.sort(x, 0), jnp.median(x, 0), jnp.nanquantile(x, 0.3, 0)), None
+    )
 )
 
 

@@ -143,8 +143,7 @@ def _time_compiled(rng: Generator, runner: Runner, theta: Any) -> dict[str, floa
         return simulator.noise(raw_key, conditions)
 
     def output(theta: Any, noise: Any, conditions: Conditions) -> Any:
-        given = simulator.as_given(noise)
-        return simulator.run(simulator.output, simulator.cast(theta), given, conditions)
+        return simulator.run(simulator.output, simulator.cast(theta), noise, conditions)
 
     def summaries(theta: Any, noise: Any, conditions: Conditions) -> Any:
         return simulator.summaries(simulator.cast(theta), noise, conditions)
@@ -181,21 +180,21 @@ def _operations(runner: Runner, values: Any) -> tuple[dict[str, str], tuple[str,
     simulator, notes = replace(runner.simulator, rewrites=False), set()
     conditions = runner.problem.conditions._replace(data=simulator.data_shapes)
 
-    def whole(theta: Any, key: Any, conditions: Conditions) -> Any:
+    def whole(key: Any, theta: Any, conditions: Conditions) -> Any:
         noise = (simulator.model.shortcut or simulator.model).noise
         given = call(noise, key, inputs=conditions.inputs) if noise else key
         return simulator.written_summaries(theta, given, conditions)
 
     with TRACING, simulator.precision():
         theta = simulator.cast(jax.tree.map(lambda x: x[0], values))
-        arguments = theta, as_key(jax.numpy.zeros(2, np.uint32)), conditions
+        arguments = as_key(jax.numpy.zeros(2, np.uint32)), theta, conditions
         slow = dict(_slow_operations(jax.make_jaxpr(whole)(*arguments).jaxpr))
         if runner.simulator.rewrites:
             jax.eval_shape(lambda *x: rewritten(whole, *x, notes=notes), *arguments)
     mended = notes | {_SLOW[name][0] for note in notes for name in _MENDED.get(note, ())}
     slow = {name: remedy for name, remedy in slow.items() if name not in mended}
     if REUSED in notes:
-        slow[f"{REUSED}, so JAX's samplers stay"] = "jax.random.split, and each key once"
+        slow[f"{REUSED}, so all is drawn as written"] = "jax.random.split, and each key once"
     if not (simulator.has_noise or runner.simulator.rewrites):
         slow["drawing random numbers inside simulate"] = "noise=, so that they can be stored"
     return slow, tuple(sorted(notes - {REUSED}))

@@ -17,6 +17,7 @@ from jaxsl._model.host import Probing, probed
 from jaxsl._model.model import Model
 from jaxsl._model.prior import Prior, describe_prior
 from jaxsl._model.program import Program, program_of
+from jaxsl._model.rewriting.jaxprs import KNOWN_VERSION
 from jaxsl._model.simulator import RAW_KEY, Conditions, Simulator, narrowed
 from jaxsl._xla import accelerator
 
@@ -141,9 +142,7 @@ def _traced_simulator(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
             parts = simulator.summarize(data, conditions)
             noise = simulator.noise(raw_key, conditions)
             if model.shortcut:
-                short = named_parts(
-                    simulator.output(theta, simulator.as_given(noise), conditions), jnp
-                )
+                short = named_parts(simulator.run(simulator.output, theta, noise, conditions), jnp)
                 _check_shortcut(short, parts)
         found.update(
             parts=tuple((name, part.shape) for name, part in parts.items()),
@@ -157,7 +156,7 @@ def _traced_simulator(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
     program = repeatable_program("The model", trace, position, RAW_KEY, inputs)
     if model.rewrite and not drawn:  # as written, the tiles are those that old checkpoints have
         found["width"] += program.largest_draw
-    found |= {"rewrites": model.rewrite, "accelerated": accelerator.in_use()}
+    found |= {"rewrites": model.rewrite and KNOWN_VERSION, "accelerated": accelerator.in_use()}
     return dataclasses.replace(simulator, program=program, **found)
 
 

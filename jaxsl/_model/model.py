@@ -50,7 +50,7 @@ class Model:
         failures: A simulation with a non-finite summary is left out. "penalize" also adds the
             log of the share that succeeded to the log-likelihood; "condition" does not.
         shortcut: A `Shortcut`, which sampling uses in place of the simulator.
-        rewrite: While fitting, swap slow operations for fast ones with the same distribution.
+        rewrite: Swap slow operations for fast ones with the same distribution.
             False runs the functions exactly as written.
         coords: Labels for each dimension, as in ArviZ.
         dims: The dimensions of each parameter or data array, as in ArviZ.

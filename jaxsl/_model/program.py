@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxsl._model.rewriting.jaxprs import all_equations, is_key
+from jaxsl._model.rewriting.jaxprs import all_equations, derives_as_usual, is_key
 from jaxsl._model.tracing import forget_users_traces, trace
 
 
@@ -83,6 +83,8 @@ def _operations(jaxpr: Any, constants: Any, opaque: list[Any]) -> str:
 
     for equation in jaxpr.eqns:
         settings = settings_of(equation, opaque)
+        if equation.primitive.name.startswith("random_") and not derives_as_usual(equation):
+            settings.append("not partitionable")
         result = _digest(equation.primitive.name, settings, sources(equation.invars))
         made |= {x: _digest(result, index, x.aval) for index, x in enumerate(equation.outvars)}
         opaque += [result] if equation.effects else []  # such as a print, which nothing uses

@@ -16,6 +16,7 @@ from jaxsl._model.model import Model
 from jaxsl._model.prior import Prior
 from jaxsl._model.program import Program
 from jaxsl._model.rewriting.interpreter import rewritten
+from jaxsl._model.rewriting.keys import Derive, child, child_as_written
 from jaxsl._model.tracing import up_to_date
 from jaxsl._xla import accelerator
 from jaxsl.random._keys import as_key
@@ -61,7 +62,7 @@ class Simulator:
     options: Hashable  # the rest of the model that compiled code depends on
     program: Program | None = None  # None if JAX cannot trace the simulator
     parts: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and shape of each summary
-    rewrites: bool = False  # whether `noise` and `summaries` swap slow operations for fast ones
+    rewrites: bool = False  # whether slow operations are swapped for fast ones
     accelerated: bool = False  # whether its programs are laid out for an accelerator
     data_shapes: Any = field(default=None, compare=False)
     noise_shapes: Any = field(default=RAW_KEY, compare=False)
@@ -119,25 +120,36 @@ class Simulator:
     def noise(self, raw_key: Array, conditions: Conditions) -> Any:
         """The randomness of one simulation, by the shortcut if there is one."""
         function = (self.model.shortcut or self.model).noise
-        if function is None:
-            return raw_key
-        return self.run(
-            lambda key, inputs: call(function, key, inputs=inputs),
-            as_key(raw_key),
-            conditions.inputs,
-        )
+        return self._noise(function, raw_key, conditions.inputs, child)
+
+    def _noise(self, function: Any, raw_key: Array, inputs: Any, derive: Derive) -> Any:
+        def drawn(key: Array, inputs: Any) -> Any:
+            return call(function, key, inputs=inputs)
+
+        return raw_key if function is None else self._run(drawn, as_key(raw_key), inputs, derive)
 
     def summaries(self, theta: dict[str, Array], noise: Any, conditions: Conditions) -> Array:
         """One vector of summaries, from θ in the simulator's precision."""
-        return self.run(self.written_summaries, theta, self.as_given(noise), conditions)
+        return self.run(self.written_summaries, theta, noise, conditions)
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def run(self, function: Callable[..., Any], theta: Any, noise: Any, conditions: Any) -> Any:
+        """`function(theta, given, conditions)`, with the noise given as `simulate` takes it."""
+        return self._on_noise(function, (theta, noise, conditions), self.has_noise, child)
+
+    def _on_noise(
+        self, function: Callable[..., Any], arguments: Any, drawn: bool, derive: Derive
+    ) -> Any:
+        def keyed(key: Array | None, arguments: Any) -> Any:
+            theta, noise, rest = arguments
+            return function(theta, noise if drawn else key, rest)
+
+        return self._run(keyed, None if drawn else as_key(arguments[1]), arguments, derive)
+
+    def _run(self, function: Callable[..., Any], key: Any, rest: Any, derive: Derive) -> Any:
         with self.precision():
-            return rewritten(function, *arguments) if self.rewrites else function(*arguments)
-
-    def as_given(self, noise: Any) -> Any:
-        """The noise as `simulate` takes it."""
-        return noise if self.has_noise else as_key(noise)
+            if self.rewrites:
+                return rewritten(function, key, rest, derive=derive)
+            return function(key, rest)
 
     def written_summaries(
         self, theta: dict[str, Array], given: Any, conditions: Conditions
@@ -154,16 +166,20 @@ class Simulator:
         return call(source.simulate, self._ordered(theta), given, inputs=conditions.inputs)
 
     def data(self, theta: dict[str, Array], raw_key: Array, inputs: Any) -> Any:
-        """One data set from the real simulator."""
-        model = self.model
-        assert model.simulate is not None
-        with self.precision():
-            key = as_key(raw_key)
-            noise = key if model.noise is None else call(model.noise, key, inputs=inputs)
-            output = call(model.simulate, self._ordered(theta), noise, inputs=inputs)
-            if output is None:
-                raise TypeError("simulate returned None. Is a return statement missing?")
-            return dict(output) if isinstance(output, Mapping) else jnp.asarray(output)
+        """One data set from the real simulator, by the samplers that a fit uses.
+
+        Keys are derived as JAX derives them, so other draws are the ones that the user would get.
+        """
+        noise = self._noise(self.model.noise, raw_key, inputs, child_as_written)
+        drawn = self.model.noise is not None
+        return self._on_noise(self._written_data, (theta, noise, inputs), drawn, child_as_written)
+
+    def _written_data(self, theta: dict[str, Array], given: Any, inputs: Any) -> Any:
+        assert self.model.simulate is not None
+        output = call(self.model.simulate, self._ordered(theta), given, inputs=inputs)
+        if output is None:
+            raise TypeError("simulate returned None. Is a return statement missing?")
+        return dict(output) if isinstance(output, Mapping) else jnp.asarray(output)
 
     def summarize(self, data: Any, conditions: Conditions) -> dict[str, Array]:
         if self.model.summarize is not None:

@@ -9,11 +9,10 @@ from jax import Array, lax
 
 from jaxsl import random
 from jaxsl._model.rewriting.keys import Keys, uniforms
+from jaxsl._xla.float64 import in_float64
 from jaxsl._xla.fusion import once_on_cpu
 from jaxsl.random._counts import poisson_parts
 from jaxsl.random._gamma import log_gamma
-
-_ROUND_BITS = 8  # a power whose last bits are near zero is taken to be exact
 
 
 def poisson(keys: Keys, rate: Array, *, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -75,13 +74,8 @@ def _gamma(u: Array, alpha: Array, logged: bool) -> Array:
 @jax.custom_jvp
 @jax.jit
 def power(x: Array, y: Array) -> Array:
-    """exp(y log x), with the special cases of C's pow."""
-    exponent = jnp.where((y == 0) | (jnp.abs(x) == 1) & (y == y), 0, y * jnp.log(jnp.abs(x)))
-    size = _snapped(jnp.exp(exponent), jnp.abs(exponent))
-    whole = y == jnp.floor(y)
-    odd = whole & (y / 2 != jnp.floor(y / 2))
-    signed = jnp.where(odd & jnp.signbit(x), -size, size)
-    return jnp.where(x == 1, 1, jnp.where((x < 0) & (x > -jnp.inf) & ~whole, jnp.nan, signed))
+    """For float32. A CPU calls C's pow one value at a time, and an accelerator needs no help."""
+    return lax.platform_dependent(x, y, cpu=_power, default=jnp.power)
 
 
 @power.defjvp
@@ -89,10 +83,15 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return jax.jvp(jnp.power, primals, tangents)
 
 
-def _snapped(value: Array, exponent: Array) -> Array:
-    """A round number within the rounding error, so that 10² is not just under 100."""
-    integer, step = np.dtype(f"int{8 * value.dtype.itemsize}"), 2**_ROUND_BITS
-    bits = lax.bitcast_convert_type(value, integer)
-    nearest = (bits + step // 2) & -step
-    near = jnp.abs(bits - nearest).astype(value.dtype) <= 3 * exponent + 2
-    return jnp.where(near, lax.bitcast_convert_type(nearest, value.dtype), value)
+def _power(x: Array, y: Array) -> Array:
+    """With the special cases of C's pow."""
+    size = jnp.where((y == 0) | (jnp.abs(x) == 1) & (y == y), 1, in_float64(_size, x, y))
+    whole = y == jnp.floor(y)
+    odd = whole & (y / 2 != jnp.floor(y / 2))
+    signed = jnp.where(odd & jnp.signbit(x), -size, size)
+    return jnp.where(x == 1, 1, jnp.where((x < 0) & (x > -jnp.inf) & ~whole, jnp.nan, signed))
+
+
+def _size(x: Array, y: Array) -> Array:
+    """The exponential magnifies the logarithm's rounding, so both need more digits than x has."""
+    return jnp.exp(y.astype(float) * jnp.log(jnp.abs(x.astype(float)))).astype(np.float32)

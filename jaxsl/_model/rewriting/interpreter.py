@@ -24,8 +24,9 @@ from jaxsl._model.rewriting.jaxprs import (
     scan_like,
     while_inputs,
 )
-from jaxsl._model.rewriting.keys import Keys, apart, bits, child, children, is_threefry, together
-from jaxsl._model.rewriting.reuse import reuses_keys
+from jaxsl._model.rewriting.keys import Derive, Keys, apart, bits, child, counted, together
+from jaxsl._model.rewriting.known import MOVES
+from jaxsl._model.rewriting.proof import may_rewrite_keys
 from jaxsl._model.rewriting.samplers import SAMPLERS, Draw, draws_in
 from jaxsl._model.tracing import trace
 
@@ -35,36 +36,38 @@ BITS, GAMMA, SORT, POWER = (
     "sorts and quantiles",
     "powers",
 )
-REUSED = "a key that is used twice"
-# These only move entries about, so they act on each word of a key as they would on the key.
-_MOVES = {
-    *("broadcast_in_dim", "concatenate", "dynamic_slice", "reshape", "rev", "select_n", "slice"),
-    *("split", "squeeze", "stack", "transpose", "unstack"),
-}
+REUSED = "a key that may be used twice"
 
 
 @dataclass
 class Rewriting:
     """One run of the interpreter."""
 
-    keeps_samplers: bool
+    derive: Derive
     replaced: set[str] = field(default_factory=set)
     # What each broadcast array was made from, by its id. Work on a parameter is then done once.
     narrow: dict[int, tuple[Any, Any]] = field(default_factory=dict)
 
 
-class MixedKeys(Exception):
-    """A loop or a branch gives the simulation's key at one time, and a constant key at another."""
+def rewritten(
+    function: Callable[..., Any],
+    key: Array | None,
+    *arguments: Any,
+    derive: Derive = child,
+    notes: set[str] | None = None,
+) -> Any:
+    """`function(key, *arguments)`, where `key` is the simulation's. `notes` gains what was done.
 
-
-def rewritten(function: Callable[..., Any], *arguments: Any, notes: set[str] | None = None) -> Any:
-    """`function(*arguments)`, where any key among those is random. `notes` gains what was done."""
-    (program, structure), leaves = trace(function, *arguments), jax.tree.leaves(arguments)
-    run = Rewriting(reuses_keys(program.jaxpr))
-    try:
-        found = _run(run, program, [apart(x) if is_threefry(x) else x for x in leaves])
-    except MixedKeys:
-        found = _run(run := Rewriting(True), program, leaves)
+    What is drawn from any other key runs as written. So does all that is drawn from this one,
+    unless it is proved that rewriting keeps the joint distribution.
+    """
+    (program, structure), run = trace(function, key, *arguments), Rewriting(derive)
+    leaves = jax.tree.leaves((key, arguments))
+    if key is not None and may_rewrite_keys(program):
+        leaves[0] = apart(key)
+    elif key is not None:
+        run.replaced.add(REUSED)
+    found = _run(run, program, leaves)
     if notes is not None:
         notes |= run.replaced
     return structure.unflatten(map(together, found))
@@ -107,7 +110,7 @@ def _scan(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
 
     def step(carried: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
         found = _run(run, equation.params["jaxpr"], fixed + carried + items)
-        return _carried(start, found), found[len(start) :]
+        return found[: len(start)], found[len(start) :]
 
     end, stacked = scan_like(equation, step, start, scanned)
     return end + stacked
@@ -118,7 +121,7 @@ def _while(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
 
     def step(carried: list[Any]) -> list[Any]:
-        found = _carried(start, _run(run, body, fixed + carried))
+        found = _run(run, body, fixed + carried)
         if not test.out_avals[0].shape:
             return found
         # Under the user's own vmap, each entry stops at its own time.
@@ -135,29 +138,15 @@ def _where_leading(mask: Array, new: Array, old: Array) -> Array:
     return lax.select(mask, new, old)
 
 
-def _carried(start: list[Any], found: list[Any]) -> list[Any]:
-    pairs = list(zip(start, found, strict=False))
-    if any(isinstance(old, Keys) and not isinstance(new, Keys) for old, new in pairs):
-        raise MixedKeys
-    return [new if isinstance(old, Keys) else together(new) for old, new in pairs]
-
-
 def _cond(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
     if "branches_platforms" in equation.params:
         return None
-    kinds: set[tuple[bool, ...]] = set()
-
-    def branch(program: Any) -> list[Any]:
-        found = _run(run, program, inputs[1:])
-        kinds.add(tuple(isinstance(x, Keys) for x in found))
-        if len(kinds) > 1:
-            raise MixedKeys
-        return found
-
-    return lax.switch(inputs[0], [partial(branch, x) for x in equation.params["branches"]])
+    branches = [partial(_run, run, x, inputs[1:]) for x in equation.params["branches"]]
+    return lax.switch(inputs[0], branches)
 
 
 def _move(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    """What only moves entries about acts on each word of a key as it would on the key."""
     if any(is_key(x) != isinstance(y, Keys) for x, y in zip(equation.invars, inputs, strict=True)):
         return None
     words = [
@@ -169,12 +158,12 @@ def _move(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
 
 def _split(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
     run.replaced.add(BITS)
-    return [children(inputs[0], equation.params["shape"])]
+    return [run.derive(*counted(inputs[0], equation.params["shape"]))]
 
 
 def _fold_in(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
     run.replaced.add(BITS)
-    return [child(inputs[0], jnp.asarray(inputs[1], np.uint32))]
+    return [run.derive(inputs[0], jnp.asarray(inputs[1], np.uint32))]
 
 
 def _bits(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
@@ -185,17 +174,13 @@ def _bits(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
     return [bits(inputs[0], shape, equation.params["bit_width"])]
 
 
-def _may_sample(run: Rewriting, keys: Any, parameters: Sequence[Any]) -> bool:
-    if not isinstance(keys, Keys) or not all(map(_is_usual_float, parameters)):
-        return False
-    if run.keeps_samplers:
-        run.replaced.add(REUSED)
-    return not run.keeps_samplers
+def _may_sample(keys: Any, parameters: Sequence[Any]) -> bool:
+    return isinstance(keys, Keys) and all(map(_is_usual_float, parameters))
 
 
 def _gamma(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
     (keys, alpha), shape = inputs, equation.outvars[0].aval.shape
-    if not _may_sample(run, keys, [alpha]) or shape[: len(keys.shape)] != keys.shape:
+    if not _may_sample(keys, [alpha]) or shape[: len(keys.shape)] != keys.shape:
         return None
     run.replaced.add(GAMMA)
     own, logged = shape[len(keys.shape) :], equation.params["log_space"]
@@ -205,7 +190,7 @@ def _gamma(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None
 def _draw(run: Rewriting, draw: Draw, inputs: list[Any], last: Any) -> list[Any] | None:
     (keys, *parameters), output = inputs, last.outvars[0].aval
     parameters = [_narrowed(run, x) for x in parameters]
-    if not _may_sample(run, keys, [x for x in parameters if x.dtype.kind not in "iu"]):
+    if not _may_sample(keys, [x for x in parameters if x.dtype.kind not in "iu"]):
         return None
     run.replaced.add(draw.name)
     axes = len(keys.shape)
@@ -251,12 +236,12 @@ def _sort(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
 
 def _power(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
     exponent, dtypes = equation.invars[1], {x.aval.dtype for x in equation.invars}
-    if len(dtypes) > 1 or not _is_usual_float(equation.outvars[0].aval):
+    if dtypes != {np.dtype(np.float32)}:
         return None
     if isinstance(exponent, Literal) and exponent.val in (-1, 0, 1, 2):  # XLA does these well
         return None
     run.replaced.add(POWER)
-    found = fast.power(*(_narrowed(run, x).astype(*dtypes) for x in inputs))
+    found = fast.power(*(_narrowed(run, x).astype(np.float32) for x in inputs))
     return [jnp.broadcast_to(found, equation.outvars[0].aval.shape)]
 
 
@@ -266,7 +251,7 @@ def _is_usual_float(value: Any) -> bool:
 
 
 _CONTROL = {"jit": _jit, "scan": _scan, "while": _while, "cond": _cond}
-_KEY_RULES = dict.fromkeys(_MOVES, _move) | {
+_KEY_RULES = dict.fromkeys([*MOVES, "dynamic_slice", "select_n"], _move) | {
     "random_split": _split,
     "random_fold_in": _fold_in,
     "random_bits": _bits,

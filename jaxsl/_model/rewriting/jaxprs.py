@@ -8,6 +8,8 @@ from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 Values = dict[Any, Any]  # by variable
+# What an operation means is not promised between versions, so a later JAX gets no rewriting.
+KNOWN_VERSION = jax.__version_info__ < (0, 13)
 
 
 def name_of(equation: Any) -> str:
@@ -31,6 +33,12 @@ def as_written(equation: Any, arguments: Sequence[Any]) -> list[Any]:
     with equation.ctx.manager:
         found = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
     return found if primitive.multiple_results else [found]
+
+
+def derives_as_usual(equation: Any) -> bool:
+    """False under JAX's older layout of random numbers, which ties other keys together."""
+    with equation.ctx.manager:
+        return jax.config.jax_threefry_partitionable
 
 
 def all_equations(jaxpr: Any) -> Iterator[Any]:

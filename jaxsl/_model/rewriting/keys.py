@@ -5,6 +5,7 @@ matrix, must give just the numbers that it gives as written.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,8 +32,7 @@ class Keys(NamedTuple):
         return self.first.shape
 
 
-def is_threefry(value: Any) -> bool:
-    return getattr(value, "dtype", None) == jax.random.key_dtype("threefry2x32")
+Derive = Callable[[Keys, Any], Keys]  # as `fold_in` does
 
 
 def apart(key: Array) -> Keys:
@@ -57,8 +57,10 @@ def child(keys: Keys, number: Any) -> Keys:
     return Keys(left, right)
 
 
-def children(keys: Keys, shape: tuple[int, ...]) -> Keys:
-    return child(*_counted(keys, shape))
+@jax.jit
+def child_as_written(keys: Keys, number: Any) -> Keys:
+    """Just the key that JAX would derive."""
+    return Keys(*threefry(*keys, number))
 
 
 def bits(keys: Keys, shape: tuple[int, ...], width: int) -> Array:
@@ -79,11 +81,11 @@ def uniforms(keys: Keys, shape: tuple[int, ...], dtype: Any) -> Array:
 
 @jax.jit(static_argnums=1)
 def _blocks(keys: Keys, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    keys, counter = _counted(keys, shape)
+    keys, counter = counted(keys, shape)
     return threefry(*keys, counter)
 
 
-def _counted(keys: Keys, shape: tuple[int, ...]) -> tuple[Keys, Array]:
+def counted(keys: Keys, shape: tuple[int, ...]) -> tuple[Keys, Array]:
     axes = range(len(keys.shape), len(keys.shape) + len(shape))
     counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
     return Keys(*(jnp.expand_dims(word, tuple(axes)) for word in keys)), counter

@@ -1,0 +1,264 @@
+"""The proof that a program's random numbers may be rewritten.
+
+The rewriter derives keys by a function of its own, and swaps samplers. Neither changes the joint
+distribution, provided that some operations have their keys to themselves:
+
+- a sampler that is swapped, since only JAX's algorithm would reproduce its tie to another draw;
+- any operation that the rewriter does not follow, since it may derive keys in JAX's way.
+
+Such an operation *claims* its keys. The proof holds if no key is claimed twice, and nothing is
+derived from a claimed key. To check that, each key that descends from the simulation's gets a
+number, its name, which depends only on how it was derived. Plain random bits claim nothing: equal
+keys give equal bits in any case.
+
+A loop is proved by induction. It claims the keys that it carries or scans, and its body must claim
+those that it passes on. So each step may take its keys to be new. The body is walked twice, once
+for each half of the steps, which shows any use of a key that does not change between steps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxsl._model.rewriting.jaxprs import (
+    constants_of,
+    derives_as_usual,
+    is_key,
+    name_of,
+    scan_inputs,
+    while_inputs,
+)
+from jaxsl._model.rewriting.known import MOVES, Known, as_known, computed, moved, sliced, with_axes
+from jaxsl._model.rewriting.samplers import draws_in
+from jaxsl.random._keys import split_mix
+
+
+@dataclass
+class Walk:
+    """What a walk through a program has seen. Its values are keys' names, and known integers."""
+
+    rng: np.random.Generator
+    claimed: list[np.ndarray] = field(default_factory=list)
+    parents: list[np.ndarray] = field(default_factory=list)
+    findings: set[str] = field(default_factory=set)
+    stand_ins: dict[Any, np.ndarray] = field(default_factory=dict)
+    depth: int = 0  # in loops
+
+
+# The findings. Claims need only be sound if some operation relies on them.
+_RELIED_ON, _CLASH, _UNFOLLOWED = "relied on", "clash", "cannot be followed"
+
+
+def may_rewrite_keys(program: Any) -> bool:
+    """For a program whose first argument is the simulation's key."""
+    walk, others = Walk(np.random.default_rng(0)), [None] * (len(program.in_avals) - 1)
+    _rely(walk, program.jaxpr.outvars, _through(walk, program, [_new(walk, ()), *others]))
+    _settled(walk)
+    return _UNFOLLOWED not in walk.findings and not {_RELIED_ON, _CLASH} <= walk.findings
+
+
+def _settled(walk: Walk) -> tuple[np.ndarray, np.ndarray]:
+    """All that was claimed, and all that was derived from. It notes any clash."""
+    claimed, parents = (
+        np.concatenate([np.zeros(0, np.uint64), *map(np.ravel, x)])
+        for x in (walk.claimed, walk.parents)
+    )
+    if len(np.unique(claimed)) < len(claimed) or np.isin(parents, claimed).any():
+        walk.findings.add(_CLASH)
+    return claimed, parents
+
+
+def _through(walk: Walk, program: Any, arguments: Sequence[Known]) -> list[Known]:
+    jaxpr, index = program.jaxpr, 0
+    values = {x: as_known(value) for x, value in constants_of(program).items()}
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Known]:
+        return [as_known(x.val) if isinstance(x, Literal) else values.get(x) for x in atoms]
+
+    draws = {draw.start: draw for draw in draws_in(jaxpr)}
+    while index < len(jaxpr.eqns):
+        equation = jaxpr.eqns[index]
+        if draw := draws.get(index):
+            _rely(walk, draw.inputs, read(draw.inputs))
+        elif found := _step(walk, equation, read(equation.invars)):
+            values.update(zip(equation.outvars, found, strict=True))
+        index = draw.last + 1 if draw else index + 1
+    return read(jaxpr.outvars)
+
+
+def _step(walk: Walk, equation: Any, inputs: list[Any]) -> Sequence[Known] | None:
+    name, keys = name_of(equation), _keys_among(equation.invars, inputs)
+    if name == "jit" and (keys or all(x is not None for x in inputs)):
+        return _through(walk, equation.params["jaxpr"], inputs)
+    if not keys:
+        return computed(equation, inputs)
+    if name.startswith("random_") and not derives_as_usual(equation):
+        walk.findings.add(_UNFOLLOWED)
+    if name in _RULES and "branches_platforms" not in equation.params:
+        return _RULES[name](walk, equation, inputs)
+    if len(keys) == sum(map(is_key, equation.invars)):  # none of them is a constant key
+        if name in MOVES:
+            return moved(equation, inputs)
+        if name == "select_n":
+            return _any_of(walk, equation, keys)
+    return _rely(walk, equation.invars, inputs)
+
+
+def _keys_among(variables: Sequence[Any], values: Sequence[Known]) -> list[np.ndarray]:
+    """Those that descend from the simulation's."""
+    pairs = zip(variables, values, strict=True)
+    return [value for variable, value in pairs if value is not None and is_key(variable)]
+
+
+def _rely(walk: Walk, variables: Sequence[Any], values: Sequence[Known]) -> None:
+    if keys := _keys_among(variables, values):
+        walk.claimed += keys
+        walk.findings.add(_RELIED_ON)
+
+
+def _new(walk: Walk, shape: tuple[int, ...]) -> np.ndarray:
+    return walk.rng.integers(2**64, size=shape, dtype=np.uint64)
+
+
+def _renewed(walk: Walk, variables: Sequence[Any], values: Sequence[Known]) -> list[Known]:
+    """New names, in the variables' shapes, where the values are keys. The rest are not known."""
+    return [
+        _new(walk, variable.aval.shape) if value is not None and is_key(variable) else None
+        for variable, value in zip(variables, values, strict=True)
+    ]
+
+
+def _any_of(walk: Walk, equation: Any, keys: list[np.ndarray]) -> list[Known]:
+    """Keys that come from these in a way that is not known, so they may all be the same."""
+    walk.claimed += keys
+    return [np.broadcast_to(_new(walk, ()), equation.outvars[0].aval.shape)]
+
+
+def _at_each_step(walk: Walk, equation: Any, names: np.ndarray) -> list[Known]:
+    """Keys that a loop's counter picks out are claimed together, as if they were scanned."""
+    if names.shape == (shape := equation.outvars[0].aval.shape):
+        return [names]
+    if (label := (names.shape, names.tobytes(), shape)) not in walk.stand_ins:
+        walk.claimed.append(names)
+        walk.stand_ins[label] = _new(walk, shape)
+    return [walk.stand_ins[label]]
+
+
+def _children(walk: Walk, names: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    walk.parents.append(names)
+    words = np.stack([names >> np.uint64(32), names], -1).astype(np.uint32)
+    with np.errstate(over="ignore"):
+        return np.asarray(split_mix(words, numbers.astype(np.uint32).astype(np.int64)))
+
+
+def _split(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+    """The children of `split` are those that `fold_in` gives for 0, 1, 2 and so on."""
+    shape = equation.params["shape"]
+    numbers = np.arange(math.prod(shape)).reshape(shape)
+    return [_children(walk, with_axes(inputs[0], len(shape)), numbers)]
+
+
+def _fold_in(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+    names, numbers = inputs
+    if numbers is None:
+        return _any_of(walk, equation, [names])
+    if not equation.invars[1].aval.shape:
+        numbers = with_axes(numbers, names.ndim)
+    return _at_each_step(walk, equation, _children(walk, names, numbers))
+
+
+def _dynamic_slice(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+    names, *starts = inputs
+    if any(x is None for x in starts):
+        return _any_of(walk, equation, [names])
+    return _at_each_step(walk, equation, sliced(names, starts, equation.params["slice_sizes"]))
+
+
+def _cond(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+    """Only one branch runs, so they may all use the same key."""
+    settled, outputs = [], []
+    for branch in equation.params["branches"]:
+        own = replace(walk, claimed=[], parents=[])
+        outputs.append(_through(own, branch, inputs[1:]))
+        _pass_on(own, equation.outvars, outputs[0], outputs[-1])
+        settled.append(_settled(own))
+    claimed, parents = map(np.concatenate, zip(*settled, strict=True))
+    walk.claimed.append(np.unique(claimed))
+    walk.parents.append(np.setdiff1d(parents, claimed))
+    return _renewed(walk, equation.outvars, outputs[0])
+
+
+def _pass_on(
+    walk: Walk, variables: Sequence[Any], expected: Sequence[Known], found: Sequence[Known]
+) -> None:
+    """A variable cannot be the simulation's key at one time, and a constant key at another."""
+    walk.claimed += _keys_among(variables, found)
+    for variable, first, second in zip(variables, expected, found, strict=True):
+        if is_key(variable) and (first is None) != (second is None):
+            walk.findings.add(_UNFOLLOWED)
+
+
+def _scan(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    (fixed, start, scanned), roles = (scan_inputs(equation, x) for x in (inputs, body.jaxpr.invars))
+    changing, count, steps = roles.carried + roles.scanned, len(start), np.arange(length)
+    walk.claimed += _keys_among(changing, start + scanned)
+    places = steps[::-1] if equation.params["reverse"] else steps
+    courses = [
+        _counter(body.jaxpr, x, slot, start[slot], steps) for slot, x in enumerate(changing[:count])
+    ]
+    courses += [
+        None if values is None or is_key(x) or x.aval.shape else values[places]
+        for x, values in zip(roles.scanned, scanned, strict=True)
+    ]
+    inner, found = replace(walk, depth=walk.depth + 1), []
+    for half in np.array_split(steps, 2 if length > 1 else 1):
+        items = [
+            keys if course is None else with_axes(course[half], walk.depth)
+            for keys, course in zip(_renewed(walk, changing, start + scanned), courses, strict=True)
+        ]
+        found = _through(inner, body, fixed + items)
+        _pass_on(walk, equation.outvars, start + found[count:], found)
+    return _renewed(walk, equation.outvars, found)
+
+
+def _counter(body: Any, variable: Any, slot: int, start: Known, steps: np.ndarray) -> Known:
+    """The values of a carried integer, if each step adds a constant to it."""
+    if start is None or start.shape or is_key(variable):
+        return None
+    for equation in body.eqns:
+        if name_of(equation) == "add" and equation.outvars[0] is body.outvars[slot]:
+            first, second = equation.invars
+            if first is variable and isinstance(second, Literal):
+                return (start + steps * np.asarray(second.val)).astype(variable.aval.dtype)
+    return None
+
+
+def _while(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+    tested, (fixed, start, _) = while_inputs(equation, inputs)
+    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    walk.claimed += _keys_among(equation.outvars, start)
+    inner = replace(walk, depth=walk.depth + 1)
+    for _ in range(2):
+        carried = _renewed(walk, equation.outvars, start)
+        _through(inner, test, tested + carried)
+        _pass_on(walk, equation.outvars, start, _through(inner, body, fixed + carried))
+    end = _renewed(walk, equation.outvars, start)
+    _through(inner, test, tested + end)
+    return end
+
+
+_RULES: dict[str, Callable[[Walk, Any, list[Any]], Sequence[Known] | None]] = {
+    "random_bits": lambda *_: None,
+    "random_split": _split,
+    "random_fold_in": _fold_in,
+    "dynamic_slice": _dynamic_slice,
+    "cond": _cond,
+    "scan": _scan,
+    "while": _while,
+}
