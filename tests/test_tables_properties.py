@@ -99,9 +99,7 @@ def test_text_reads_back_equal(read, values, data):
     titles = data.draw(st.permutations(TITLES))[: pick(0, 1, 2)] if names else []
     newline = pick("\n", "\r\n", "\r")
     text = newline.join(titles + lines) + pick("", newline)
-    table = settled(
-        read, text.encode(pick("utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-32"))
-    )
+    table = settled(read, text.encode(pick("utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-32")))
     np.testing.assert_array_equal(table.values, values, strict=True)
     assert table.names == names
 

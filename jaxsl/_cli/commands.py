@@ -189,7 +189,8 @@ def _simulations(path: str) -> Any:
     if columns[0].name is None:
         raise ValueError(f"{path} has no header. Name each parameter's and summary's column.")
     _say(description)
-    return Columns(path, [(x.name or "", x.problem or x.values) for x in columns])
+    named = [(x.name or "", x.problem or x.values) for x in columns]
+    return Columns(path, named, lines=columns[0].lines)
 
 
 def _fit(options: Namespace, fit: Callable[..., Any], model: jaxsl.Model, **arguments: Any) -> int:

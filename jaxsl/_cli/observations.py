@@ -1,32 +1,30 @@
 """From the columns of a file to the observation that a model takes."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsl._cli.tables import DataFile
+from jaxsl._messages.names import matched
 from jaxsl._model.simulator import Simulator
 
 
 def observation(are_summaries: bool, simulator: Simulator, read: DataFile) -> dict[str, Any]:
     """Columns are matched by name where the model has names, and otherwise taken in order."""
-    columns = dict(zip(read.names, read.values.T, strict=False))
     if are_summaries:
-        if min(read.values.shape) > 1:
-            raise ValueError("Summaries must be one row or one column. Pick one with --column.")
-        known = set(columns) & set(simulator.all_names) if simulator.parts else columns
-        named = len(read.values) == 1 and known
-        row = {name: column[0] for name, column in columns.items()}
-        return {"summaries": row if named else read.values.ravel()}
+        return {"summaries": _summaries(simulator, read)}
     if isinstance(simulator.data_shapes, dict):
+        columns = _by_name(read.names, read.values.T)
         if not columns:
             raise ValueError(
                 f"Give the file a header with the names {list(simulator.data_shapes)}."
             )
         return {"data": columns}
     example = simulator.probed.example if simulator.on_host else None
-    if hasattr(example, "columns") and set(columns) & set(example.columns):
-        return {"data": columns}
+    if read.names and any(isinstance(name, str) for name in getattr(example, "columns", ())):
+        return {"data": _by_name(read.names, read.values.T)}
     shape = simulator.data_shapes.shape
     if np.squeeze(read.values).shape == tuple(size for size in shape if size != 1):
         return {"data": read.values.reshape(shape)}
@@ -36,3 +34,23 @@ def observation(are_summaries: bool, simulator: Simulator, read: DataFile) -> di
             f"{list(read.names) or ''}. Pick one with --column."
         )
     return {"data": read.data}
+
+
+def _summaries(simulator: Simulator, read: DataFile) -> Any:
+    """A row is named by the header, and a column by the text beside it."""
+    if min(read.values.shape) > 1:
+        raise ValueError("Summaries must be one row or one column. Pick one with --column.")
+    values = read.values.ravel()
+    beside = read.labels if read.values.shape[1] == 1 else ()
+    labels = beside or (read.names if len(read.values) == 1 else ())
+    is_bare = [name for name, _ in simulator.parts] == ["summary"]
+    # A model that returns a bare vector has no names that the file's could be checked against.
+    if not labels or (is_bare and not any(matched(labels, simulator.all_names).values())):
+        return values
+    return _by_name(labels, values)
+
+
+def _by_name(names: Sequence[str], values: np.ndarray) -> dict[str, Any]:
+    if doubled := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"The file has {doubled[0]!r} more than once. Keep one, or rename them.")
+    return dict(zip(names, values, strict=False))

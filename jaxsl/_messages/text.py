@@ -32,9 +32,3 @@ def spreadsheet_text(name: str) -> str:
     """With an apostrophe first, if a spreadsheet would take it for a formula, number or date."""
     plain = re.match(r"[^\W\d]", name) and not _TRUTH_OR_DATE.fullmatch(name)
     return name if plain else f"'{name}"
-
-
-def spellings(name: str) -> list[str]:
-    """A column's name as it is, as we write it to a file, and as R's read.csv rewrites that."""
-    written = spreadsheet_text(name)
-    return [name, written, ("" if written[0].isalpha() else "X") + re.sub(r"[^\w.]", ".", written)]

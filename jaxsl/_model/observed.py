@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsl._messages.names import renamed
 from jaxsl._model.datasets import as_numbers, parts_of
 from jaxsl._model.inspection import as_arrays
 from jaxsl._model.simulator import Simulator
@@ -21,13 +22,14 @@ def as_simulated(simulator: Simulator, data: Any) -> tuple[Any, Any]:
         return _match(simulator, data, expected, made, "The data")
     if not hasattr(data, "keys"):
         raise TypeError(f"simulate returns a dict of {list(expected)}, so data must be one too.")
-    names = list(data.keys())
+    labels = list(data.keys())
+    names = renamed(labels, expected)
     if unknown := [name for name in names if name not in expected]:
         raise ValueError(f"The data hold {unknown}, but simulate returns only {list(expected)}.")
     stored, given = {}, {}
-    for name in names:
+    for label, name in zip(labels, names, strict=True):
         own, what = [x[name] for x in made], f"data[{name!r}]"
-        stored[name], given[name] = _match(simulator, data[name], expected[name], own, what)
+        stored[name], given[name] = _match(simulator, data[label], expected[name], own, what)
     return None if any(x is None for x in stored.values()) else stored, given
 
 
@@ -60,16 +62,18 @@ def _match(
 
 
 def _with_columns(value: Any, example: Any, what: str) -> Any:
-    """Columns go by name if any has a simulated column's name, and otherwise in order."""
+    """Columns go by name, unless those of one side are only numbered."""
     wanted = list(example.columns)
-    names = list(value.keys()) if hasattr(value, "keys") else []
-    if not set(names) & set(wanted):
+    labels = list(value.keys()) if hasattr(value, "keys") else []
+    names = renamed(labels, wanted)
+    are_named = all(any(isinstance(x, str) for x in own) for own in (names, wanted))
+    if not are_named and not set(names) & set(wanted):
         return as_arrays(value, np.dtype(float), what) if names else value
     if set(names) != set(wanted):
         raise ValueError(
             f"{what} have the columns {names}, but simulate returns {wanted}. Give exactly those."
         )
-    return type(example)(value)[wanted]
+    return type(example)({name: value[labels[names.index(name)]] for name in wanted})
 
 
 def _labelled(array: np.ndarray, example: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsl._messages.names import renamed
 from jaxsl._model.calling import declares
 from jaxsl._model.compressed import NAME, Compressed, compressed
 from jaxsl._model.host import Probing
@@ -157,9 +158,14 @@ def _match_summaries(names: list[str], all_names: list[str], summaries: Any) -> 
             return vector[[all_names.index(name) for name in names]]
         raise ValueError(f"Got {len(vector)} summaries, but the model has {len(names)}: {names}.")
     values: dict[str, float] = {}
-    for label, part in labelled.items():
+    known = [*all_names, *(name.rpartition("[")[0] for name in all_names if "[" in name)]
+    for label, part in zip(renamed(labelled, known), labelled.values(), strict=True):
         entries = [name for name in all_names if label in (name, name.rpartition("[")[0])]
         numbers = _numbers(part)
+        if not entries:
+            raise ValueError(
+                f"The model has no summary named {label!r}. Its summaries are {names}."
+            )
         if len(entries) != len(numbers):
             raise ValueError(
                 f"summaries[{label!r}] has {len(numbers)} values, but the model has "

@@ -23,6 +23,7 @@ class DataFile:
     values: np.ndarray  # float64 [rows, columns], NaN where missing
     names: tuple[str, ...]  # one per column, or none if the file has no header
     description: str  # what was read, and every guess made
+    labels: tuple[str, ...] = ()  # one per row, from the first column of text that was left out
 
     @property
     def data(self) -> np.ndarray:
@@ -41,7 +42,8 @@ def read_table(path: str | os.PathLike[str], **flags: Any) -> DataFile:
         wanted = _wanted(options)
         columns, notes = _all_columns(path, options)
         chosen, choices = choose(columns, wanted)
-    return _data_file(path, chosen, notes + choices)
+    labels = next((column.cells for column in columns if column.is_labels), ())
+    return replace(_data_file(path, chosen, notes + choices), labels=tuple(labels))
 
 
 def read_groups(

@@ -10,6 +10,7 @@ from jaxsl._cli.tables._grid import Doubt, Options
 from jaxsl._cli.tables._layout import Layout
 from jaxsl._cli.tables._numbers import decimal_mark, is_number, is_text, is_value, parse, unit_of
 from jaxsl._cli.tables._phrases import counted, listed, quoted
+from jaxsl._messages.names import matched
 
 # What programs call the row numbers that they add. These need not be consecutive.
 _ADDED_NAMES = ("", "index", "unnamed: 0", "...1", "#")
@@ -122,7 +123,9 @@ def is_counter(column: Column) -> bool:
 
 
 def place_of(columns: list[Column], entry: str | int) -> int:
-    matches = [at for at, column in enumerate(columns) if column.name == entry]
+    names = [column.name for column in columns if column.name is not None]
+    meant = matched([entry], names)[entry] if isinstance(entry, str) else []
+    matches = [at for at, column in enumerate(columns) if column.name in meant]
     if len(matches) > 1:
         numbers = listed(at + 1 for at in matches)
         raise ValueError(f"columns {numbers} are all named {entry!r}. Select one by its number.")

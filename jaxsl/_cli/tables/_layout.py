@@ -29,6 +29,8 @@ def find_layout(grid: Grid, options: Options) -> Layout:
     width, numeric = _shape(rows)
     header = None if options.header is False else _header(grid, rows, width, numeric)
     body = [row for row in rows if not header or row.line > header.line]
+    if header and _ends_settings(body, width):
+        header, *body = body[1:]
     if header and _are_units(body):
         body = body[1:]
     for end in (-1,) if header else (0, -1):
@@ -93,6 +95,18 @@ def _has_row_names(row: Row, below: Row, width: int, grid: Grid) -> bool:
         return width > 2 and any(map(is_value, below.cells))
     is_cut = grid.separator == "," or re.match(r"\d{3}\b", second)
     return first.isdecimal() and (grid.has_quotes or (first in ("0", "1") and not is_cut))
+
+
+def _ends_settings(body: list[Row], width: int) -> bool:
+    """Whether the first row holds settings, with the table's real header under it, as in NetLogo.
+
+    One column is too little to go by: a word there may be a bad cell.
+    """
+    if width < 2 or len(body) < 3:
+        return False
+    settings, names, first = (row.cells for row in body[:3])
+    are_names = len(set(names)) == len(names) == width and all(map(is_word, names))
+    return are_names and all(map(is_number, settings)) and any(map(is_number, first))
 
 
 def _are_units(body: list[Row]) -> bool:

@@ -59,6 +59,8 @@ def unit_of(cell: str) -> str:
     found = _QUANTITY.fullmatch(cell)
     if not found or not is_number(found[2]) or re.match(r"[-/:.]\d|[QW]\d", found[3] or ""):
         return ""
+    if re.match(r"(1/|\d+\*)[^\W\d]", cell):  # a formula, such as 1/rate
+        return ""
     is_code = re.fullmatch(r"\d+(?!(?:[kmcµn]?[gmsl]|mL|h|min)$)([^\W\d]\w*| [A-Z][a-z]{2,})", cell)
     return "" if is_code else found[1] + (found[3] or "")
 

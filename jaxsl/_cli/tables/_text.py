@@ -5,7 +5,7 @@ import re
 from itertools import chain, islice
 from typing import Any
 
-from charset_normalizer import from_bytes
+from bs4.dammit import UnicodeDammit
 
 from jaxsl._cli.tables._grid import SAMPLE_ROWS, Doubt, Grid, Options, Row, check_cells, commonest
 from jaxsl._cli.tables._numbers import ERROR, cleaned, is_number, is_text, is_value
@@ -16,24 +16,26 @@ Line = tuple[int, str]
 # In order of preference. A space stands for any run of spaces and tabs.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " ", "none": None}
 _NAMES = {separator: name for name, separator in SEPARATORS.items()}
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]  # in turn, unless a byte-order mark says which
 _COMMENT = re.compile(rf"\s*(?!(?:{ERROR})\s*(?:[,;|\t]|$)|#[,;\t]|#N/A|#\S+!)(?:#|%|//|```)")
 _RULE = re.compile(r'(?=.*(?:---|===))[-=+|:\s]+$|"?sep=')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*+)"|([^ \t]+)')
+_OPERATOR = r"(?<=\S) [*/] (?=\S)"
 _SAMPLE_CHARACTERS = 10_000  # of each line, so that trying six separators is quick on a wide file
 
 
 def read_text(content: bytes, options: Options) -> Grid:
-    encodings = [options.encoding] if options.encoding else _ENCODINGS
-    decoded = from_bytes(content, cp_isolation=encodings, threshold=1.0).best()
-    text = re.sub(r"\r\r\n|\r\n?", "\n", str(decoded)).rstrip("\x1a\n")  # DOS ends with Ctrl-Z
+    stated = [options.encoding] if options.encoding else []
+    decoded = UnicodeDammit(content, known_definite_encodings=stated, user_encodings=_ENCODINGS)
+    text = re.sub(r"\r\r\n|\r\n?", "\n", decoded.unicode_markup or "")
+    text = text.rstrip("\x1a\n")  # DOS ends a file with Ctrl-Z
     check_cells(sum(map(text.count, "\n\t;|,")) // 2, "cells")  # before any memory goes on them
-    control = re.search(r"[\x00-\x08\x0e-\x1f]", text)
-    if decoded is None or control:
-        line = text.count("\n", 0, control.start() if control else 0) + 1
-        raise ValueError(
+    if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise Doubt(
             f"line {line} is not text, so the file is damaged or has a format such as xls, rds or "
-            "Parquet. Save the table as CSV in UTF-8, xlsx or npy."
+            "Parquet. Save the table as CSV in UTF-8, xlsx or npy",
+            "`--encoding utf-16-le` or `--encoding utf-16-be` if it is UTF-16",
         )
     lines = list(enumerate(text.split("\n"), 1))
     marked = {n for n, x in lines if _COMMENT.match(x) or _RULE.match(x)}
@@ -54,7 +56,7 @@ def read_text(content: bytes, options: Options) -> Grid:
     above = [(n, x.lstrip("#%/ \t")) for n, x in comments if n < first and re.search(r"\w", x)]
     header = _split(above[-1], separator, options) if above else None
     notes = [
-        f"{decoded.encoding.replace('_', '-').upper().replace('CP', 'Windows-')} text",
+        f"{str(decoded.original_encoding).upper().replace('WINDOWS', 'Windows')} text",
         f"separated by {_NAMES[separator]}s" if separator else "one cell per line",
         *skipped("comment", [number for number, _ in comments]),
     ]
@@ -90,8 +92,8 @@ def _best_separator(lines: list[Line], options: Options) -> str | None:
         separator: [_split((n, text[:_SAMPLE_CHARACTERS]), separator, options) for n, text in lines]
         for separator in SEPARATORS.values()
     }
-    # Spaces do not separate the cells of a line that plainly has another separator.
-    others = {n for n, text in lines if re.search(r'[,;|][\s"]|\S\t\S', text)}
+    # Spaces do not separate the cells of a line that plainly has another separator, or a formula.
+    others = {n for n, text in lines if re.search(rf'[,;|][\s"]|\S\t\S|{_OPERATOR}', text)}
     tables[" "] = [row for row in tables[" "] if row.line not in others]
     scores = {separator: _score(rows, separator) for separator, rows in tables.items()}
     best = max(filter(None, scores), key=scores.__getitem__)
@@ -125,7 +127,7 @@ def _score(rows: list[Row], separator: str | None) -> tuple[int, ...]:
         return 0, 0
     above = (row.cells for row in reversed(rows) if row.line < usual[0].line)
     names = next((cells for cells in above if any(map(is_text, cells))), [])
-    is_several = not separator and len("".join(names).split()) > 2
+    is_several = not separator and len(re.sub(_OPERATOR, "", "".join(names)).split()) > 2
     is_named = len(names) == width and not is_several
     digits = sum(sum(map(str.isalnum, x)) for row in usual for x in row.cells if is_number(x))
     return len(usual) + is_named, is_named, digits

@@ -1,7 +1,7 @@
 """A user's table as named columns, whatever its type."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,10 @@ class Columns(NamedTuple):
     parameters: list[tuple[str, Any]]
     summaries: list[tuple[str, Any]] | None = None  # None if they are among the parameters' columns
     inputs: str | None = None  # the digest of those that it was run with, if known
+    lines: Sequence[int] = ()  # of each row, if it was read from a text file
+
+    def place(self, row: int) -> str:
+        return f"line {self.lines[row]}" if self.lines else f"row {row}, counting from 0"
 
 
 def listed(table: Any) -> list[Any]:

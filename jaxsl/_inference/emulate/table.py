@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsl._inference.emulate.columns import Columns, as_columns, listed
 from jaxsl._inference.emulate.runs import Runs, flat, joined, least_rows, no_runs
-from jaxsl._messages.text import spellings
+from jaxsl._messages.names import renamed
 from jaxsl._model.calling import entry_names
 from jaxsl._results.groups import inputs_digest, observed_group
 from jaxsl._results.netcdf import groups_of, is_result
@@ -22,7 +22,7 @@ def read_runs(runner: Runner, table: Any) -> Runs:
     for index, one in enumerate(tables):
         columns = as_columns(one, "The table" if len(tables) == 1 else f"Table {index}")
         _require_same_conditions(runner, one, columns)
-        parts.append(_matched(runner, columns))
+        parts.append(_matched(runner, _in_our_spelling(runner, columns)))
     runs = joined(parts)
     require_room(runner, runs.size)
     return _without_copies(runner, runs)
@@ -85,6 +85,30 @@ def _unvaried(runner: Runner, names: list[str], values: np.ndarray) -> list[str]
     return np.array(names)[np.array(plain) & (np.ptp(values, axis=0) == 0)].tolist()
 
 
+def _all_parameters(runner: Runner) -> list[str]:
+    prior = runner.simulator.prior
+    items = *prior.parameters, *prior.fixed
+    return [name for item in items for name in entry_names(item.name, item.shape)]
+
+
+def _in_our_spelling(runner: Runner, columns: Columns) -> Columns:
+    def respelled(own: list[tuple[str, Any]], names: list[str]) -> list[tuple[str, Any]]:
+        wholes = [name.rpartition("[")[0] for name in names if "[" in name]
+        try:
+            meant = renamed([label for label, _ in own], names + wholes)
+        except ValueError as error:
+            raise ValueError(f"{columns.label}: {error}") from None
+        return [(name, values) for name, (_, values) in zip(meant, own, strict=True)]
+
+    parameters, summaries = _all_parameters(runner), runner.simulator.all_names
+    if columns.summaries is None:
+        return columns._replace(parameters=respelled(columns.parameters, parameters + summaries))
+    return columns._replace(
+        parameters=respelled(columns.parameters, parameters),
+        summaries=respelled(columns.summaries, summaries),
+    )
+
+
 def _matched(runner: Runner, columns: Columns) -> Runs:
     prior, summaries = runner.simulator.prior, runner.simulator.names
     wanted = {item.name: entry_names(item.name, item.shape) for item in prior.free}
@@ -95,11 +119,6 @@ def _matched(runner: Runner, columns: Columns) -> Runs:
     found = [_column(columns.label, columns.parameters, name, "parameter") for name in parameters]
     found += [_column(columns.label, others, name, "summary") for name in summaries]
     for name, values in zip(parameters + summaries, found, strict=True):
-        if sum(values is other for other in found) > 1:  # as R writes both a-b and a+b as a.b
-            raise ValueError(
-                f"{columns.label} has one column that could be {name!r} or another. Give each "
-                "column its exact name; in R, use check.names = FALSE."
-            )
         if len(values) != len(found[0]):
             raise ValueError(
                 f"{columns.label} has {len(values)} rows in column {name!r}, but {len(found[0])} "
@@ -108,7 +127,7 @@ def _matched(runner: Runner, columns: Columns) -> Runs:
     theta, by_name = {}, dict(zip(parameters, found, strict=False))
     for item in prior.free:
         for name in wanted[item.name]:
-            _require_values(columns.label, name, by_name[name], item.integer)
+            _require_values(columns, name, by_name[name], item.integer)
         values = np.column_stack([by_name[name] for name in wanted[item.name]])
         theta[item.name] = values.reshape(-1, *item.shape).astype(int if item.integer else float)
     _account_for_the_rest(runner, columns)
@@ -126,10 +145,7 @@ def require_distinct_names(runner: Runner) -> None:
 
 
 def _named(columns: list[tuple[str, Any]], name: str) -> list[Any]:
-    for spelling in spellings(name):
-        if found := [values for label, values in columns if label == spelling]:
-            return found
-    return []
+    return [values for label, values in columns if label == name]
 
 
 def _column(label: str, columns: list[tuple[str, Any]], name: str, kind: str) -> np.ndarray:
@@ -147,11 +163,11 @@ def _column(label: str, columns: list[tuple[str, Any]], name: str, kind: str) ->
     return found[0]
 
 
-def _require_values(label: str, name: str, values: np.ndarray, integer: bool) -> None:
+def _require_values(columns: Columns, name: str, values: np.ndarray, integer: bool) -> None:
     bad = ~np.isfinite(values) | (integer & (values != np.round(values)))
     for row in np.flatnonzero(bad)[:1]:
         raise ValueError(
-            f"{label} has {values[row]} in column {name!r}, row {row}, counting from 0. That "
+            f"{columns.label} has {values[row]} in column {name!r}, {columns.place(row)}. That "
             f"parameter must be a {'whole' if integer else 'finite'} number in every row, even "
             "one that failed. Mend or remove the row."
         )
@@ -168,10 +184,7 @@ def _account_for_the_rest(runner: Runner, columns: Columns) -> None:
                         f"{columns.label} has other values in column {name!r} than the {value} at "
                         "which the model fixes it. Keep only the rows at that value."
                     )
-    ours = [
-        x for item in (*prior.parameters, *prior.fixed) for x in entry_names(item.name, item.shape)
-    ]
-    known = {x for name in (*ours, *simulator.all_names) for x in spellings(name)}
+    known = {*_all_parameters(runner), *simulator.all_names}
     # Programs number their rows under these names.
     known |= {"", "Unnamed: 0", "simulation"}
     labels = [name for name, _ in (*columns.parameters, *(columns.summaries or ()))]

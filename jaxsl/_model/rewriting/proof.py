@@ -38,7 +38,7 @@ from jaxsl.random._keys import split_mix
 
 
 @dataclass
-class Walk:
+class Ledger:
     """What a walk through a program has seen. Its values are keys' names, and known integers."""
 
     rng: np.random.Generator
@@ -55,24 +55,24 @@ _RELIED_ON, _CLASH, _UNFOLLOWED = "relied on", "clash", "cannot be followed"
 
 def may_rewrite_keys(program: Any) -> bool:
     """For a program whose first argument is the simulation's key."""
-    walk, others = Walk(np.random.default_rng(0)), [None] * (len(program.in_avals) - 1)
-    _rely(walk, program.jaxpr.outvars, _through(walk, program, [_new(walk, ()), *others]))
-    _settled(walk)
-    return _UNFOLLOWED not in walk.findings and not {_RELIED_ON, _CLASH} <= walk.findings
+    ledger, others = Ledger(np.random.default_rng(0)), [None] * (len(program.in_avals) - 1)
+    _rely(ledger, program.jaxpr.outvars, _through(ledger, program, [_new(ledger, ()), *others]))
+    _settled(ledger)
+    return _UNFOLLOWED not in ledger.findings and not {_RELIED_ON, _CLASH} <= ledger.findings
 
 
-def _settled(walk: Walk) -> tuple[np.ndarray, np.ndarray]:
+def _settled(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
     """All that was claimed, and all that was derived from. It notes any clash."""
     claimed, parents = (
         np.concatenate([np.zeros(0, np.uint64), *map(np.ravel, x)])
-        for x in (walk.claimed, walk.parents)
+        for x in (ledger.claimed, ledger.parents)
     )
     if len(np.unique(claimed)) < len(claimed) or np.isin(parents, claimed).any():
-        walk.findings.add(_CLASH)
+        ledger.findings.add(_CLASH)
     return claimed, parents
 
 
-def _through(walk: Walk, program: Any, arguments: Sequence[Known]) -> list[Known]:
+def _through(ledger: Ledger, program: Any, arguments: Sequence[Known]) -> list[Known]:
     jaxpr, index = program.jaxpr, 0
     values = {x: as_known(value) for x, value in constants_of(program).items()}
     values.update(zip(jaxpr.invars, arguments, strict=True))
@@ -84,29 +84,29 @@ def _through(walk: Walk, program: Any, arguments: Sequence[Known]) -> list[Known
     while index < len(jaxpr.eqns):
         equation = jaxpr.eqns[index]
         if draw := draws.get(index):
-            _rely(walk, draw.inputs, read(draw.inputs))
-        elif found := _step(walk, equation, read(equation.invars)):
+            _rely(ledger, draw.inputs, read(draw.inputs))
+        elif found := _step(ledger, equation, read(equation.invars)):
             values.update(zip(equation.outvars, found, strict=True))
         index = draw.last + 1 if draw else index + 1
     return read(jaxpr.outvars)
 
 
-def _step(walk: Walk, equation: Any, inputs: list[Any]) -> Sequence[Known] | None:
+def _step(ledger: Ledger, equation: Any, inputs: list[Any]) -> Sequence[Known] | None:
     name, keys = name_of(equation), _keys_among(equation.invars, inputs)
     if name == "jit" and (keys or all(x is not None for x in inputs)):
-        return _through(walk, equation.params["jaxpr"], inputs)
+        return _through(ledger, equation.params["jaxpr"], inputs)
     if not keys:
         return computed(equation, inputs)
     if name.startswith("random_") and not derives_as_usual(equation):
-        walk.findings.add(_UNFOLLOWED)
+        ledger.findings.add(_UNFOLLOWED)
     if name in _RULES and "branches_platforms" not in equation.params:
-        return _RULES[name](walk, equation, inputs)
+        return _RULES[name](ledger, equation, inputs)
     if len(keys) == sum(map(is_key, equation.invars)):  # none of them is a constant key
         if name in MOVES:
             return moved(equation, inputs)
         if name == "select_n":
-            return _any_of(walk, equation, keys)
-    return _rely(walk, equation.invars, inputs)
+            return _any_of(ledger, equation, keys)
+    return _rely(ledger, equation.invars, inputs)
 
 
 def _keys_among(variables: Sequence[Any], values: Sequence[Known]) -> list[np.ndarray]:
@@ -115,99 +115,99 @@ def _keys_among(variables: Sequence[Any], values: Sequence[Known]) -> list[np.nd
     return [value for variable, value in pairs if value is not None and is_key(variable)]
 
 
-def _rely(walk: Walk, variables: Sequence[Any], values: Sequence[Known]) -> None:
+def _rely(ledger: Ledger, variables: Sequence[Any], values: Sequence[Known]) -> None:
     if keys := _keys_among(variables, values):
-        walk.claimed += keys
-        walk.findings.add(_RELIED_ON)
+        ledger.claimed += keys
+        ledger.findings.add(_RELIED_ON)
 
 
-def _new(walk: Walk, shape: tuple[int, ...]) -> np.ndarray:
-    return walk.rng.integers(2**64, size=shape, dtype=np.uint64)
+def _new(ledger: Ledger, shape: tuple[int, ...]) -> np.ndarray:
+    return ledger.rng.integers(2**64, size=shape, dtype=np.uint64)
 
 
-def _renewed(walk: Walk, variables: Sequence[Any], values: Sequence[Known]) -> list[Known]:
+def _renewed(ledger: Ledger, variables: Sequence[Any], values: Sequence[Known]) -> list[Known]:
     """New names, in the variables' shapes, where the values are keys. The rest are not known."""
     return [
-        _new(walk, variable.aval.shape) if value is not None and is_key(variable) else None
+        _new(ledger, variable.aval.shape) if value is not None and is_key(variable) else None
         for variable, value in zip(variables, values, strict=True)
     ]
 
 
-def _any_of(walk: Walk, equation: Any, keys: list[np.ndarray]) -> list[Known]:
+def _any_of(ledger: Ledger, equation: Any, keys: list[np.ndarray]) -> list[Known]:
     """Keys that come from these in a way that is not known, so they may all be the same."""
-    walk.claimed += keys
-    return [np.broadcast_to(_new(walk, ()), equation.outvars[0].aval.shape)]
+    ledger.claimed += keys
+    return [np.broadcast_to(_new(ledger, ()), equation.outvars[0].aval.shape)]
 
 
-def _at_each_step(walk: Walk, equation: Any, names: np.ndarray) -> list[Known]:
+def _at_each_step(ledger: Ledger, equation: Any, names: np.ndarray) -> list[Known]:
     """Keys that a loop's counter picks out are claimed together, as if they were scanned."""
     if names.shape == (shape := equation.outvars[0].aval.shape):
         return [names]
-    if (label := (names.shape, names.tobytes(), shape)) not in walk.stand_ins:
-        walk.claimed.append(names)
-        walk.stand_ins[label] = _new(walk, shape)
-    return [walk.stand_ins[label]]
+    if (label := (names.shape, names.tobytes(), shape)) not in ledger.stand_ins:
+        ledger.claimed.append(names)
+        ledger.stand_ins[label] = _new(ledger, shape)
+    return [ledger.stand_ins[label]]
 
 
-def _children(walk: Walk, names: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    walk.parents.append(names)
+def _children(ledger: Ledger, names: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    ledger.parents.append(names)
     words = np.stack([names >> np.uint64(32), names], -1).astype(np.uint32)
     with np.errstate(over="ignore"):
         return np.asarray(split_mix(words, numbers.astype(np.uint32).astype(np.int64)))
 
 
-def _split(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+def _split(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     """The children of `split` are those that `fold_in` gives for 0, 1, 2 and so on."""
     shape = equation.params["shape"]
     numbers = np.arange(math.prod(shape)).reshape(shape)
-    return [_children(walk, with_axes(inputs[0], len(shape)), numbers)]
+    return [_children(ledger, with_axes(inputs[0], len(shape)), numbers)]
 
 
-def _fold_in(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+def _fold_in(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     names, numbers = inputs
     if numbers is None:
-        return _any_of(walk, equation, [names])
+        return _any_of(ledger, equation, [names])
     if not equation.invars[1].aval.shape:
         numbers = with_axes(numbers, names.ndim)
-    return _at_each_step(walk, equation, _children(walk, names, numbers))
+    return _at_each_step(ledger, equation, _children(ledger, names, numbers))
 
 
-def _dynamic_slice(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+def _dynamic_slice(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     names, *starts = inputs
     if any(x is None for x in starts):
-        return _any_of(walk, equation, [names])
-    return _at_each_step(walk, equation, sliced(names, starts, equation.params["slice_sizes"]))
+        return _any_of(ledger, equation, [names])
+    return _at_each_step(ledger, equation, sliced(names, starts, equation.params["slice_sizes"]))
 
 
-def _cond(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+def _cond(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     """Only one branch runs, so they may all use the same key."""
     settled, outputs = [], []
     for branch in equation.params["branches"]:
-        own = replace(walk, claimed=[], parents=[])
+        own = replace(ledger, claimed=[], parents=[])
         outputs.append(_through(own, branch, inputs[1:]))
         _pass_on(own, equation.outvars, outputs[0], outputs[-1])
         settled.append(_settled(own))
     claimed, parents = map(np.concatenate, zip(*settled, strict=True))
-    walk.claimed.append(np.unique(claimed))
-    walk.parents.append(np.setdiff1d(parents, claimed))
-    return _renewed(walk, equation.outvars, outputs[0])
+    ledger.claimed.append(np.unique(claimed))
+    ledger.parents.append(np.setdiff1d(parents, claimed))
+    return _renewed(ledger, equation.outvars, outputs[0])
 
 
 def _pass_on(
-    walk: Walk, variables: Sequence[Any], expected: Sequence[Known], found: Sequence[Known]
+    ledger: Ledger, variables: Sequence[Any], expected: Sequence[Known], found: Sequence[Known]
 ) -> None:
     """A variable cannot be the simulation's key at one time, and a constant key at another."""
-    walk.claimed += _keys_among(variables, found)
+    ledger.claimed += _keys_among(variables, found)
     for variable, first, second in zip(variables, expected, found, strict=True):
         if is_key(variable) and (first is None) != (second is None):
-            walk.findings.add(_UNFOLLOWED)
+            ledger.findings.add(_UNFOLLOWED)
 
 
-def _scan(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+def _scan(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     body, length = equation.params["jaxpr"], equation.params["length"]
     (fixed, start, scanned), roles = (scan_inputs(equation, x) for x in (inputs, body.jaxpr.invars))
     changing, count, steps = roles.carried + roles.scanned, len(start), np.arange(length)
-    walk.claimed += _keys_among(changing, start + scanned)
+    ledger.claimed += _keys_among(changing, start + scanned)
     places = steps[::-1] if equation.params["reverse"] else steps
     courses = [
         _counter(body.jaxpr, x, slot, start[slot], steps) for slot, x in enumerate(changing[:count])
@@ -216,15 +216,17 @@ def _scan(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
         None if values is None or is_key(x) or x.aval.shape else values[places]
         for x, values in zip(roles.scanned, scanned, strict=True)
     ]
-    inner, found = replace(walk, depth=walk.depth + 1), []
+    inner, found = replace(ledger, depth=ledger.depth + 1), []
     for half in np.array_split(steps, 2 if length > 1 else 1):
         items = [
-            keys if course is None else with_axes(course[half], walk.depth)
-            for keys, course in zip(_renewed(walk, changing, start + scanned), courses, strict=True)
+            keys if course is None else with_axes(course[half], ledger.depth)
+            for keys, course in zip(
+                _renewed(ledger, changing, start + scanned), courses, strict=True
+            )
         ]
         found = _through(inner, body, fixed + items)
-        _pass_on(walk, equation.outvars, start + found[count:], found)
-    return _renewed(walk, equation.outvars, found)
+        _pass_on(ledger, equation.outvars, start + found[count:], found)
+    return _renewed(ledger, equation.outvars, found)
 
 
 def _counter(body: Any, variable: Any, slot: int, start: Known, steps: np.ndarray) -> Known:
@@ -239,21 +241,21 @@ def _counter(body: Any, variable: Any, slot: int, start: Known, steps: np.ndarra
     return None
 
 
-def _while(walk: Walk, equation: Any, inputs: list[Any]) -> list[Known]:
+def _while(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     tested, (fixed, start, _) = while_inputs(equation, inputs)
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    walk.claimed += _keys_among(equation.outvars, start)
-    inner = replace(walk, depth=walk.depth + 1)
+    ledger.claimed += _keys_among(equation.outvars, start)
+    inner = replace(ledger, depth=ledger.depth + 1)
     for _ in range(2):
-        carried = _renewed(walk, equation.outvars, start)
+        carried = _renewed(ledger, equation.outvars, start)
         _through(inner, test, tested + carried)
-        _pass_on(walk, equation.outvars, start, _through(inner, body, fixed + carried))
-    end = _renewed(walk, equation.outvars, start)
+        _pass_on(ledger, equation.outvars, start, _through(inner, body, fixed + carried))
+    end = _renewed(ledger, equation.outvars, start)
     _through(inner, test, tested + end)
     return end
 
 
-_RULES: dict[str, Callable[[Walk, Any, list[Any]], Sequence[Known] | None]] = {
+_RULES: dict[str, Callable[[Ledger, Any, list[Any]], Sequence[Known] | None]] = {
     "random_bits": lambda *_: None,
     "random_split": _split,
     "random_fold_in": _fold_in,
