@@ -200,11 +200,8 @@ def assert_ended(folder):
 
 
 @posix
-@pytest.mark.filterwarnings("ignore:Failed to kill subprocesses")
 @pytest.mark.parametrize("ending", ["timeout", "interrupt", "max_seconds", "closed", "crash"])
-def test_programs_end_with_their_call_without_psutil_or_pgrep(ending, clock, tmp_path, monkeypatch):
-    monkeypatch.setattr("loky.backend.utils.psutil", None)
-    monkeypatch.setenv("PATH", str(tmp_path))
+def test_programs_end_with_their_call(ending, clock, tmp_path):
     work = starting_programs(tmp_path, *[lambda: os._exit(1)] * (ending == "crash"))
     workers = Workers(False, 1, None, 1000, "fail")
     stops = ending in ("interrupt", "max_seconds")

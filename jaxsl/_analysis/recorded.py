@@ -9,16 +9,15 @@ import numpy as np
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection
-from jaxsl._inference.opening import opened, unobserved
+from jaxsl._inference.opening import opened, prior_alone, unobserved
 from jaxsl._model.calling import declares
-from jaxsl._model.inspection import held, traced
+from jaxsl._model.datasets import gaps_in
+from jaxsl._model.inspection import held
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem
-from jaxsl._model.simulator import Conditions
 from jaxsl._results.groups import inputs_digest
 from jaxsl._results.netcdf import groups_of
-from jaxsl._runner.budget import Budget, make_budget
-from jaxsl._runner.log import Log
+from jaxsl._runner.budget import Budget
 from jaxsl._runner.runner import Runner
 from jaxsl.likelihoods import Gaussian
 from jaxsl.likelihoods._resolve import NAMED, as_likelihood
@@ -41,7 +40,8 @@ def reopened(
 
 def prior_runner(model: Model, result: Any) -> Runner:
     """A runner for the prior that the result was fitted with. No simulator runs, or need exist."""
-    simulator, inputs = traced(model, None)
+    runner = prior_alone(model, None)
+    simulator, inputs = runner.simulator, runner.problem.conditions.inputs
     fitted = result.attrs.get("inputs_digest")
     if declares(model.prior, "inputs") and fitted not in (None, inputs_digest(inputs)):  # ty: ignore[invalid-argument-type]
         raise ValueError(
@@ -55,12 +55,11 @@ def prior_runner(model: Model, result: Any) -> Runner:
             f"The result has parameters of the shapes {theirs}, but the model has {ours}. Give "
             "the model that was fitted."
         )
-    problem = Problem(simulator, Conditions(inputs, None), np.zeros(0), None)
-    return Runner(problem, Log(make_budget(None, None)))
+    return runner
 
 
 def _observation(blank: Problem, result: Any, inputs: Any) -> tuple[Any, Any]:
-    """The data if `summarize` refers to them, and otherwise the summaries."""
+    """The data if `summarize` refers to them or they have gaps, and otherwise the summaries."""
     simulator, observed = blank.simulator, groups_of(result).get("observed_data")
     if observed is None or "summaries" not in observed:
         raise ValueError("The result holds no observed summaries. Use one from jaxsl.sample.")
@@ -76,7 +75,7 @@ def _observation(blank: Problem, result: Any, inputs: Any) -> tuple[Any, Any]:
             "model that was fitted."
         )
     stored = {str(k): v.values for k, v in observed.data_vars.items() if k != "summaries"}
-    if not stored or not declares(simulator.model.summarize, "observed"):
+    if not stored or not (declares(simulator.model.summarize, "observed") or gaps_in(stored)):
         values = dict(zip(names, observed["summaries"].values, strict=True))
         return None, np.array([values[name] for name in simulator.names])
     if not isinstance(simulator.data_shapes, Mapping):

@@ -14,11 +14,11 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxsl._inference.emulate.calls import emulate, run_emulate
-from jaxsl._inference.opening import unobserved
+from jaxsl._inference.opening import prior_alone
 from jaxsl._inference.sample import run_sample, sample
 from jaxsl._inference.sharing import sharing
 from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, warn_user
-from jaxsl._model.inspection import held
+from jaxsl._model.inspection import held, traced
 from jaxsl._model.model import Model
 from jaxsl._model.problem import UndefinedSummaries, bind
 from jaxsl._results.groups import DRAWS, common_attrs, parameter_group
@@ -115,9 +115,9 @@ def fit_all(
         try:
             if not interrupted.is_set():
                 return run(SimpleNamespace(**common | own), interrupted)
-        except (ValueError, RuntimeError, np.linalg.LinAlgError) as error:
+        except Exception as error:  # whatever it is, the other fits must not be lost
             failures.append(error)
-            return unfitted(model, inputs[index], str(error))
+            return unfitted(model, inputs[index], _described(error))
         except KeyboardInterrupt:
             pass
         finally:
@@ -139,19 +139,25 @@ def fit_all(
 
 def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> None:
     """A wrong shape anywhere is an error now."""
-    if getattr(model, "_workers", None):
-        return  # each check would cost a simulation
     for index, (data, own) in enumerate(zip(datasets, inputs, strict=True)):
         try:
-            bind(model, data, None, own)
+            traced(model, own)
+            if not model._workers:  # whose data could only be checked by simulating
+                bind(model, data, None, own)
         except UndefinedSummaries:
             continue
         except ValueError as error:
             raise ValueError(f"Data set {index}: {error}") from error
 
 
+def _described(error: Exception) -> str:
+    """Ours are in full sentences. Another's text, such as a missing key, needs its type."""
+    return str(error) if isinstance(error, ValueError | RuntimeError) else repr(error)
+
+
 def unfitted(model: Model, inputs: Any, reason: str, stopped: str = "") -> Any:
-    runner = unobserved(model, inputs)
+    """It runs no simulation, as the simulator may be what failed."""
+    runner = prior_alone(model, inputs)
     posterior = parameter_group(runner, np.zeros((1, 0, runner.size)), DRAWS)
     attrs = {"converged": 0, "error": reason, "stopped": stopped, "warnings": json.dumps([reason])}
     return as_result({"posterior": posterior}, common_attrs(runner, "sample") | attrs)

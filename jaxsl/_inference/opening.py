@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._model.host import Probing
-from jaxsl._model.inspection import inspect_model
+from jaxsl._model.inspection import inspect_model, traced
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem, bind
 from jaxsl._model.simulator import Conditions
@@ -81,6 +81,13 @@ def unobserved(model: Model, inputs: Any, budget: Budget | None = None) -> Runne
     budget.simulations += simulator.probes
     problem = Problem(simulator, Conditions(inputs, None), np.zeros(len(simulator.used)), None)
     return Runner(problem, Log(budget))
+
+
+def prior_alone(model: Model, inputs: Any) -> Runner:
+    """A runner that cannot simulate. No simulator runs, or need exist."""
+    simulator, inputs = traced(model, inputs)
+    problem = Problem(simulator, Conditions(inputs, None), np.zeros(0), None)
+    return Runner(problem, Log(make_budget(None, None)))
 
 
 def warn_of_model(runner: Runner, inputs: Any) -> None:

@@ -18,6 +18,7 @@ from jaxsl._messages.arguments import is_auto
 from jaxsl._model.model import Model
 from jaxsl._results.checkpoints import Checkpoint
 from jaxsl._results.convergence import first_length
+from jaxsl._results.files import exclusive
 from jaxsl._results.fingerprint import compare_probes, fingerprint, probes, replay, require_same
 from jaxsl._results.starts import Start, read_start
 from jaxsl._runner.budget import Budget, make_budget
@@ -126,7 +127,10 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
     goal, rng = make_goal(call.draws, call.ess), generator(call.seed, "sample")
     schedule = make_schedule(call.warmup, call.init is not None)
     observed = call.model, call.data, call.summaries, call.inputs
-    with opened(*observed, budget, call.progress, bool(call.checkpoint), quiet) as runner:
+    with (
+        exclusive(call.checkpoint),
+        opened(*observed, budget, call.progress, bool(call.checkpoint), quiet) as runner,
+    ):
         shared = getattr(call, "sharing", Sharing())
         runner, size = replace(runner, together=shared.together), len(runner.problem.observed)
         runner.log.kept = [] if plan.keep_simulations else None

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsl._model.gaps import arrays_of
+
 _ROUNDING = 1e-9  # relative: sums taken in another order may differ by this much
 
 
@@ -35,6 +37,12 @@ def vary_in_shape(datasets: list[Any]) -> bool:
 def are_counts(data: Any) -> bool:
     """Whether its numbers are all whole, or NaN."""
     return not any(np.any(abs(array.real - np.round(array.real)) > 0) for array in _arrays(data))
+
+
+def gaps_in(data: Any) -> dict[Any, np.ndarray]:
+    """Where the NaN are, in each array that has any."""
+    arrays = {name: as_numbers(part) for name, part in arrays_of(data).items()}
+    return {k: np.isnan(x) for k, x in arrays.items() if x is not None and np.isnan(x).any()}
 
 
 def same_data(first: Any, second: Any) -> bool:

@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsl._model.datasets import are_counts, same_data, shape_and_type, size_of, vary_in_shape
+from jaxsl._model.datasets import (
+    are_counts,
+    gaps_in,
+    same_data,
+    shape_and_type,
+    size_of,
+    vary_in_shape,
+)
 from jaxsl._model.prior import Prior
 from jaxsl._model.simulator import Conditions, Probes, Simulator
 from jaxsl._model.tracing import up_to_date
@@ -24,7 +31,7 @@ from jaxsl.random._keys import random_keys
 
 _MOST_PROBES = 64  # draws from the prior, in search of one that works
 _MOST_REPEATS = 4  # counts can agree by chance
-_MOST_SHAPES = 16  # a length that varies can seem fixed
+_MOST_SHAPES = 16  # a length that varies can seem fixed, and a simulator may seldom give NaN
 
 
 class Probing(NamedTuple):
@@ -188,8 +195,8 @@ def _probes(simulator: HostSimulator, inputs: Any, probing: Probing) -> Probes:
         suspected = probing.repeat or _global_generators() != generators
         may_differ = suspected and probes.total < probing.most
         may_differ = may_differ and _repeat_is_inconclusive(probes, partial(simulate, theta, keys))
-        may_vary = len(probes.worked) < _MOST_SHAPES and _unmatched(probes.worked, observed)
-        if not (may_differ or may_vary):
+        unsettled = _unmatched(probes.worked, observed) or bool(gaps_in(observed))
+        if not (may_differ or (unsettled and len(probes.worked) < _MOST_SHAPES)):
             break
     return probes
 

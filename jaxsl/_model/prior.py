@@ -3,7 +3,8 @@
 import itertools
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +15,13 @@ import numpyro
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from numpyro import handlers
-from numpyro.distributions import Distribution, ImproperUniform, biject_to, constraints
+from numpyro.distributions import (
+    Distribution,
+    ImproperUniform,
+    MaskedDistribution,
+    biject_to,
+    constraints,
+)
 
 from jaxsl._model.calling import call, entry_names
 from jaxsl._model.model import Model
@@ -26,10 +33,6 @@ _EDGE = 14.0
 _EDGE_TOLERANCE = 1e-5  # a value that moves by no more than this share was on the edge
 # A bound given in float32 differs by this share from the same number typed as a Python float.
 _BOUND_ROUNDING = 2e-7
-
-# ArviZ 1 imports NumPyro lazily. `import numpyro.distributions` then runs twice, and the second
-# copy lacks the submodule that `numpyro.factor` looks for.
-vars(numpyro.distributions).setdefault("distribution", sys.modules[Distribution.__module__])
 
 
 class Parameter(NamedTuple):
@@ -84,7 +87,11 @@ class Prior:
         theta, log_density, log_factor = {}, jnp.zeros(()), jnp.zeros(())
         for name, site in _trace(self.model, inputs, choose).items():
             if site["type"] == "sample" and name in pieces:
-                log_density += _log_probability(site)
+                own = _log_probability(site)
+                # A draw from the site knows nothing of `handlers.scale`.
+                plain = own if site["scale"] is None else _log_probability(site | {"scale": None})
+                log_density += plain
+                log_factor += 0 if site["scale"] is None else own - plain
             elif site["type"] == "sample" and callable(self.model.prior):
                 log_factor += _log_probability(site)
             if site["type"] == "deterministic" or name in pieces or name in self.model._fixed:
@@ -169,7 +176,14 @@ def describe_prior(model: Model, inputs: Any) -> Prior:
                 "DiscreteUniform(low, high) or Categorical, or a continuous prior that the "
                 "simulator rounds."
             )
-        return _constrain(distribution, jnp.zeros(_free_shape(distribution)))[0]
+        try:
+            return _constrain(distribution, jnp.zeros(_free_shape(distribution)))[0]
+        except NotImplementedError:
+            raise ValueError(
+                f"The prior of {name!r}, a {type(distribution).__name__}, lies on a set that "
+                f"NumPyro cannot unfold ({distribution.support}). Sample its angles or other free "
+                "coordinates, and build it from those with numpyro.deterministic."
+            ) from None
 
     def inspect(inputs: Any) -> None:
         sites = _trace(model, inputs, choose)
@@ -233,8 +247,22 @@ def _trace(
             for name, distribution in model.prior.items():
                 numpyro.sample(name, distribution)
         else:
-            call(model.prior, inputs=inputs)
+            with _able_to_factor():
+                call(model.prior, inputs=inputs)
     return sites
+
+
+@contextmanager
+def _able_to_factor() -> Generator[None]:
+    """After ArviZ 1's lazy import, NumPyro can lack the submodule that `numpyro.factor` needs."""
+    names = vars(numpyro.distributions)
+    lacking = "distribution" not in names
+    names.setdefault("distribution", sys.modules[Distribution.__module__])
+    try:
+        yield
+    finally:
+        if lacking:
+            del names["distribution"]
 
 
 def _log_probability(site: dict[str, Any]) -> Array:
@@ -264,9 +292,11 @@ def _onto_bounds(support: Any, value: Array) -> Array:
 
 
 def _is_improper(distribution: Any) -> bool:
-    while not isinstance(distribution, ImproperUniform) and hasattr(distribution, "base_dist"):
-        distribution = distribution.base_dist
-    return isinstance(distribution, ImproperUniform)
+    """A masked distribution is flat, so its own draws say nothing of it."""
+    masked = isinstance(distribution, MaskedDistribution) and distribution._mask is not True
+    if masked or isinstance(distribution, ImproperUniform):
+        return True
+    return hasattr(distribution, "base_dist") and _is_improper(distribution.base_dist)
 
 
 def _integer_range(distribution: Distribution) -> tuple[Any, Any] | None:

@@ -12,10 +12,13 @@ from jaxsl._model.calling import declares
 from jaxsl._model.compressed import NAME, Compressed, compressed
 from jaxsl._model.host import Probing
 from jaxsl._model.inspection import as_arrays, check_summaries, inspect_model, traced
+from jaxsl._model.missing import heeding_gaps
 from jaxsl._model.model import Model
 from jaxsl._model.observed import as_simulated, numeric
 from jaxsl._model.simulator import Conditions, Simulator
 from jaxsl._model.workers.task import Job
+
+MOST_SUMMARIES = 1000  # the work of their covariance grows with the cube of their number
 
 
 class UndefinedSummaries(ValueError):
@@ -39,16 +42,18 @@ def bind(
     _require_one(data, summaries)
     probing = (probing or Probing())._replace(observed=data)
     simulator, inputs = inspect_model(model, inputs, probing)
-    refers_to_data = declares(model.summarize, "observed")
     if data is None:
         conditions = Conditions(inputs, None)
-        if refers_to_data and not simulator.on_host:
+        if declares(model.summarize, "observed") and not simulator.on_host:
             _require_data_optional(simulator, conditions)
         summaries = _compressed_like(model, summaries)
         observed = _match_summaries(simulator.names, simulator.all_names, summaries)
     else:
         data, given = as_simulated(simulator, data)
-        conditions = Conditions(inputs, given if refers_to_data else None)
+        simulator = heeding_gaps(simulator, given, Conditions(inputs, given))
+        conditions = Conditions(
+            inputs, given if declares(simulator.model.summarize, "observed") else None
+        )
         observed = _summarize_data(simulator, given, conditions)
     return _finite_problem(simulator, conditions, observed, data)
 
@@ -87,6 +92,15 @@ def bind_without_simulating(
     observed = np.concatenate([np.ravel(part) for part in parts.values()]).astype(float)
     conditions = Conditions(arrays, given if declares(model.summarize, "observed") else None)
     return _finite_problem(simulator, conditions, observed[simulator.used], data)
+
+
+def require_few_summaries(problem: Problem) -> None:
+    if (size := len(problem.observed)) > MOST_SUMMARIES:
+        raise ValueError(
+            f"The model has {size:,} summaries, and the limit is {MOST_SUMMARIES:,}. Without "
+            "summarize=, every value of the data is a summary. Give one that returns a few dozen, "
+            "such as jaxsl.summaries.exchangeable or jaxsl.summaries.series."
+        )
 
 
 def probed_summaries(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -126,7 +126,7 @@ class Simulator:
         def drawn(key: Array, inputs: Any) -> Any:
             return call(function, key, inputs=inputs)
 
-        return raw_key if function is None else self._run(drawn, as_key(raw_key), inputs, derive)
+        return raw_key if function is None else self._traced(drawn, as_key(raw_key), inputs, derive)
 
     def summaries(self, theta: dict[str, Array], noise: Any, conditions: Conditions) -> Array:
         """One vector of summaries, from θ in the simulator's precision."""
@@ -143,9 +143,9 @@ class Simulator:
             theta, noise, rest = arguments
             return function(theta, noise if drawn else key, rest)
 
-        return self._run(keyed, None if drawn else as_key(arguments[1]), arguments, derive)
+        return self._traced(keyed, None if drawn else as_key(arguments[1]), arguments, derive)
 
-    def _run(self, function: Callable[..., Any], key: Any, rest: Any, derive: Derive) -> Any:
+    def _traced(self, function: Callable[..., Any], key: Any, rest: Any, derive: Derive) -> Any:
         with self.precision():
             if self.rewrites:
                 return rewritten(function, key, rest, derive=derive)

@@ -47,12 +47,14 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
     return traced, jax.tree.structure(outputs)
 
 
-def up_to_date(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, using none of the traces that have been forgotten."""
+def up_to_date(
+    function: Callable[..., Any], adapt: Callable[[Any], Any] = lambda x: x
+) -> Callable[..., Any]:
+    """`function`, using none of the traces that have been forgotten. `adapt` changes its jaxpr."""
 
     def evaluated(*arguments: Any) -> Any:
         traced, structure = trace(function, *arguments)
-        return structure.unflatten(jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)))
+        return structure.unflatten(jaxpr_as_fun(adapt(traced))(*jax.tree.leaves(arguments)))
 
     return evaluated
 

@@ -1,11 +1,15 @@
-"""Writing a file so that it is replaced only by a complete one."""
+"""Writing a file so that it is replaced only by a complete one, and by one run at a time."""
 
 import errno
 import os
 import uuid
+import zlib
 from collections.abc import Generator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import jax
+from filelock import FileLock, Timeout
 
 _LONGEST = 100  # of a target's name in another's, since file systems limit the whole
 # For each target, the latest new file that could not take its place.
@@ -26,6 +30,26 @@ def require_writable(path: str | os.PathLike[str]) -> None:
         probe.unlink()
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+
+
+@contextmanager
+def exclusive(checkpoint: str | os.PathLike[str] | None) -> Generator[None]:
+    """The lock is on a file beside it, since a checkpoint is replaced as a run goes on."""
+    if checkpoint is None or jax.process_index():  # only the first host writes
+        yield
+        return
+    require_writable(checkpoint)
+    target = Path(checkpoint).resolve()
+    name = f".{target.name[:_LONGEST]}.{zlib.crc32(os.fsencode(target.name)):08x}.lock"
+    try:
+        lock = FileLock(target.with_name(name)).acquire(blocking=False)
+    except Timeout:
+        raise ValueError(
+            f"Another run is using the checkpoint {checkpoint}. Wait for it to end, or give each "
+            "run its own file."
+        ) from None
+    with lock:
+        yield
 
 
 @contextmanager

@@ -96,8 +96,10 @@ def save(result: Any, path: str | os.PathLike[str]) -> Path:
         target = target.with_suffix(f".partial{target.suffix}")
     require_writable(target)
     root = xr.Dataset(attrs={**result.attrs, "jaxsl_format": FORMAT})
+    # It is built in memory, because HDF5 crashes the process if the disk fills up under it.
+    content = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
     with replacing(target, keep_each=True) as temporary:
-        xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content)
     if target != Path(path):
         message = f"This result is partial, so {path} was left alone. It is saved as {target}."
         warnings.warn(SamplingWarning(message), stacklevel=2)

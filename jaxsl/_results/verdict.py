@@ -68,7 +68,10 @@ def verdict(findings: Findings, goal: Goal, budget: Budget) -> list[SamplingWarn
 def _cut_short(findings: Findings, goal: Goal, budget: Budget) -> SamplingWarning | None:
     draws, reason = findings.trace.accepted.shape[1], findings.stopped
     if cut := findings.warmup_stopped:
-        outcome = f"the {draws} draws per chain may be far from the posterior"
+        outcome = (
+            f"the {draws} draws per chain may be far from the posterior, and their "
+            f"M = {int(findings.run.settings.simulations)} may be too few"
+        )
         return ConvergenceWarning(
             f"The run was cut short during warm-up, which may use {WARMUP_SHARE:.0%} of "
             f"{budget.limit(cut)}, so {outcome if draws else 'there are no draws'}. Raise {cut}, "

@@ -15,6 +15,7 @@ from jaxsl._model.parts import is_keyable
 from jaxsl._model.program import program_of
 from jaxsl._model.tracing import up_to_date
 from jaxsl._runner import devices
+from jaxsl._xla import lapack
 from jaxsl._xla.options import CPU_OPTIONS
 
 _MOST_PROGRAMS = 96
@@ -106,8 +107,10 @@ def compiled(
         if key not in _programs:
             sharding = jax.sharding.make_single_device_sharding(device)
             abstract = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes]
+            may_hang = lapack.SHARES_BATCHES and device.platform == "cpu"
+            function = up_to_date(function, lapack.in_small_batches if may_hang else lambda x: x)
             with jax.enable_x64(True):
-                lowered = jax.jit(up_to_date(function)).lower(*structure.unflatten(abstract))
+                lowered = jax.jit(function).lower(*structure.unflatten(abstract))
             options = CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if rare else {})
             options = options if device.platform == "cpu" else None
             _programs[key] = _background.submit(_compile, lowered, options)

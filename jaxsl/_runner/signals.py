@@ -6,10 +6,14 @@ import signal
 import sys
 import threading
 from collections.abc import Generator
+from contextvars import ContextVar
 from typing import Any
+
+from jaxsl._messages.exceptions import Stopped
 
 TERMINATED = 128 + signal.SIGTERM  # the exit status that shells and schedulers know
 _exit_is_owed = threading.Event()
+_at_once = ContextVar("at_once", default=False)  # a handler sees the main thread's value
 
 
 @contextlib.contextmanager
@@ -22,6 +26,8 @@ def catching_signals(interrupted: threading.Event, saved: bool = False) -> Gener
         if interrupted.is_set():
             raise KeyboardInterrupt
         interrupted.set()
+        if _at_once.get():
+            raise Stopped("interrupt")
 
     if _exit_is_owed.is_set():
         raise SystemExit(TERMINATED)
@@ -37,6 +43,16 @@ def catching_signals(interrupted: threading.Event, saved: bool = False) -> Gener
             signal.signal(number, handler)
         if signal.SIGTERM in received:
             _pass_on(only_copy=returns and not saved)
+
+
+@contextlib.contextmanager
+def stopping_at_once() -> Generator[None]:
+    """For long arithmetic that reads no flag and has nothing to save: a signal raises `Stopped`."""
+    token = _at_once.set(True)
+    try:
+        yield
+    finally:
+        _at_once.reset(token)
 
 
 def _pass_on(only_copy: bool) -> None:

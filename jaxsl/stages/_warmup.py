@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from jaxsl._estimation.selection import everything
 from jaxsl._messages.exceptions import Stopped, falling_back_on
+from jaxsl._model.problem import require_few_summaries
 from jaxsl._runner import layout
 from jaxsl._runner.budget import WARMUP_SHARE
 from jaxsl._runner.chains import Run, advance, taken, tile_arguments
@@ -119,6 +120,8 @@ def begin(
     rng: Generator, runner: Runner, plan: Plan, schedule: list[Stage], start: Start, count: int
 ) -> Population:
     """Survey the prior, screen the summaries and place `count` chains."""
+    if plan.likelihood.needs_variation:
+        require_few_summaries(runner.problem)
     runner.log.watcher.stage("survey")
     runner.prepare()
     in_float64, placed = begin_precision_check(runner), start.positions is not None

@@ -30,7 +30,7 @@ def exchangeable(data: Any, *, observed: Any = None) -> dict[str, Any]:
 
     Args:
         data: An array [n] or [n, columns], a dict of those, or a data frame. Arrays of one length
-            share their rows. DataColumns may be continuous, counts or binary.
+            share their rows. Columns may be continuous, counts or binary.
         observed: The observed data, which a model passes by itself. Cells that are NaN in them are
             left out of every simulation. Any other NaN makes a simulation fail.
 

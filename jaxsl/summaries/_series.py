@@ -22,7 +22,7 @@ from jaxsl.summaries._dependence import (
 )
 from jaxsl.summaries._margins import cdf, make_grid, tail_depth, tails
 
-_LEAST_STEPS = 16
+_LEAST_STEPS = 10  # two lags' worth
 _FEW_SERIES = 2  # with more, each series and each pair gets fewer summaries
 _BINS, _FEWER_BINS = 8, 4
 _LAGS, _FEWER_LAGS = 12, 3  # a year of monthly values

@@ -29,14 +29,18 @@ from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem, bind, bind_without_simulating, probed_summaries
-from jaxsl._results.files import require_writable
-from jaxsl._runner.budget import checked_limit, make_budget
+from jaxsl._results.files import exclusive
+from jaxsl._runner.budget import Budget, checked_limit, make_budget
 from jaxsl._runner.log import Log
 from jaxsl._runner.progress import watcher_for
 from jaxsl._runner.runner import Runner
 from jaxsl.random._keys import generator
 
 _DEFAULT_SIMULATIONS = 10_000
+_NOT_FITTED = (
+    "The run was interrupted while it was learning, so there are no draws. Every simulation is in "
+    "the result: emulate(..., table=result) learns from them."
+)
 
 
 def emulate(
@@ -138,22 +142,24 @@ def run_emulate(call: SimpleNamespace, interrupted: threading.Event | None = Non
     simulations = int(min(simulations, most))
     if not simulations and call.table is None:
         raise ValueError("simulations=0 needs a table= of earlier simulations to learn from.")
-    if call.checkpoint is not None:
-        require_writable(call.checkpoint)
+    with exclusive(call.checkpoint):
+        problem = _problem(call, budget, simulations)
+        log = Log(budget, watcher_for(call.progress, in_steps=False), quiet=interrupted is not None)
+        with running_on(problem, log, saved=bool(call.checkpoint)) as runner:
+            warn_of_model(runner, call.inputs)
+            return _run(runner, call, simulations, draws)
+
+
+def _problem(call: SimpleNamespace, budget: Budget, simulations: int) -> Problem:
     rng = generator(call.seed, f"probe beside {_rows_in(call.table)} rows")
     if not simulations:
-        problem = _unsimulated(call.model, call.data, call.summaries, call.inputs, call.table)
-    else:
-        if call.progress and getattr(call.model, "_workers", None):
-            print("Running one simulation, to learn its shapes.", file=sys.stderr, flush=True)
-        first = probing(replace(budget, max_simulations=simulations))
-        first = first._replace(seed=int(rng.integers(2**63)))
-        with explaining_stops(budget):
-            problem = bind(call.model, call.data, call.summaries, call.inputs, first)
-    log = Log(budget, watcher_for(call.progress, in_steps=False), quiet=interrupted is not None)
-    with running_on(problem, log, saved=bool(call.checkpoint)) as runner:
-        warn_of_model(runner, call.inputs)
-        return _run(runner, call, simulations, draws)
+        return _unsimulated(call.model, call.data, call.summaries, call.inputs, call.table)
+    if call.progress and getattr(call.model, "_workers", None):
+        print("Running one simulation, to learn its shapes.", file=sys.stderr, flush=True)
+    first = probing(replace(budget, max_simulations=simulations))
+    first = first._replace(seed=int(rng.integers(2**63)))
+    with explaining_stops(budget):
+        return bind(call.model, call.data, call.summaries, call.inputs, first)
 
 
 def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) -> Any:
@@ -190,7 +196,11 @@ def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) ->
             raise ValueError(all_failed(runner, runs))
         runner.log.watcher.stage("fit")
         runner.log.watcher.update(0, runs.size)
-        positions, statistics, found = fitted(runner, runs, draws, call.seed)
+        try:
+            positions, statistics, found = fitted(runner, runs, draws, call.seed)
+        except Stopped as stop:
+            runner.log.warn(_NOT_FITTED, ConvergenceWarning)
+            return emulated_result(runner, runs, attrs | {"stopped": stop.reason})
         attrs |= found | {"seconds_fitting": time.perf_counter() - started}
         return emulated_result(runner, runs, attrs, positions, statistics)
 

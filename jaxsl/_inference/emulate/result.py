@@ -38,22 +38,36 @@ from jaxsl._results.groups import (
 from jaxsl._results.learned import peaks_of
 from jaxsl._results.netcdf import as_result
 from jaxsl._results.verdict import failure_warning
+from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
+from jaxsl._runner.signals import stopping_at_once
 from jaxsl._statistics.clouds import shape_of
 from jaxsl.random._keys import generator
 from jaxsl.stages._precision import warn_of_rounding
 from jaxsl.summaries import exchangeable, series
 
 _NOTABLE_FAILURES = 0.01
+_QUICK_ROWS = 10_000  # that take seconds to fit, and show how long more would take
+_FITS_IN_ALL = 3  # with its checks, a fit takes this many times as long
 _COMPARED = 3000  # draws from the emulator, that guide the network and are compared with it
 
 
 def fitted(
     runner: Runner, runs: Runs, draws: int, seed: Any
 ) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
-    """Posterior positions, their statistics, and what was chosen and measured. It warns."""
+    """Posterior positions, their statistics, and what was chosen and measured. It warns.
+
+    A signal raises `Stopped`.
+    """
+    with stopping_at_once():
+        return _fitted(runner, runs, draws, seed)
+
+
+def _fitted(
+    runner: Runner, runs: Runs, draws: int, seed: Any
+) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
     rng, task = generator(seed, "emulated posterior"), as_task(runner)
-    posterior = fit_posterior(rng, task, table := as_table(rng, runner, runs))
+    table, posterior = _in_time(rng, runner, task, as_table(rng, runner, runs))
     roles, names = posterior.selected.best.recipe.roles, runner.simulator.names
     whole, compressed = (task, posterior), ""
     labels = checks.Names(value_names(runner.simulator.prior), names)
@@ -99,6 +113,31 @@ def fitted(
     return positions, statistics_group({name: x[None] for name, x in columns.items()}), attrs
 
 
+def _in_time(
+    rng: np.random.Generator, runner: Runner, task: Task, table: Table
+) -> tuple[Table, Posterior]:
+    """A fit to as many of the rows, chosen at random, as `max_seconds` allows."""
+    budget, total = runner.budget, len(table.points)
+    if budget.max_seconds == np.inf or total <= 2 * _QUICK_ROWS:
+        return table, fit_posterior(rng, task, table)
+    table, size = table.shuffled(rng), _QUICK_ROWS
+    while True:
+        started, part = budget.seconds, table.take(np.s_[:size])
+        posterior = fit_posterior(rng, task, part)
+        fits_left = (budget.max_seconds - budget.seconds) / (budget.seconds - started)
+        affordable = -agreed(-size * fits_left / _FITS_IN_ALL)
+        if size == total:
+            return part, posterior
+        if affordable < min(2 * size, total):
+            runner.log.warn(
+                f"max_seconds left time to learn from only {size:,} of the {total:,} simulations, "
+                "chosen at random. emulate(..., table=result) learns from them all.",
+                ConvergenceWarning,
+            )
+            return part, posterior
+        size = int(min(affordable, total))
+
+
 def _challenged(
     rng: np.random.Generator, runner: Runner, task: Task, table: Table, fit: tuple[Task, Posterior]
 ) -> challenge.Challenge | None:
@@ -114,7 +153,7 @@ def _challenged(
                 ConvergenceWarning,
             )
         elif not runner.log.warnings:  # so the interrupt is new, and not what ended the rounds
-            raise KeyboardInterrupt from None
+            raise
     return None
 
 

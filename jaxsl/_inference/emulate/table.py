@@ -8,6 +8,7 @@ from jaxsl._inference.emulate.columns import Columns, as_columns, listed
 from jaxsl._inference.emulate.runs import Runs, flat, joined, least_rows, no_runs
 from jaxsl._messages.names import renamed
 from jaxsl._model.calling import entry_names
+from jaxsl._model.problem import require_few_summaries
 from jaxsl._results.groups import inputs_digest, observed_group
 from jaxsl._results.netcdf import groups_of, is_result
 from jaxsl._runner.positions import locate
@@ -29,6 +30,7 @@ def read_runs(runner: Runner, table: Any) -> Runs:
 
 
 def require_room(runner: Runner, rows: int) -> None:
+    require_few_summaries(runner.problem)
     most = min(MOST_ROWS, MOST_CELLS // (runner.size + len(runner.problem.observed)))
     if rows > most:
         raise ValueError(
@@ -165,7 +167,7 @@ def _column(label: str, columns: list[tuple[str, Any]], name: str, kind: str) ->
 
 def _require_values(columns: Columns, name: str, values: np.ndarray, integer: bool) -> None:
     bad = ~np.isfinite(values) | (integer & (values != np.round(values)))
-    for row in np.flatnonzero(bad)[:1]:
+    for row in np.flatnonzero(bad)[:1].tolist():
         raise ValueError(
             f"{columns.label} has {values[row]} in column {name!r}, {columns.place(row)}. That "
             f"parameter must be a {'whole' if integer else 'finite'} number in every row, even "

@@ -7,7 +7,14 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from contextlib import contextmanager
 from typing import Any
 
@@ -189,10 +196,11 @@ class _Lots:
 
     def collect(self) -> Iterator[dict[int, Any]]:
         """The lots that end within one poll. If a worker has died, halving finds the call."""
-        done = wait(self._futures(), _POLL_SECONDS, FIRST_COMPLETED).done & self.flying.keys()
+        wait(self._futures(), _POLL_SECONDS, FIRST_COMPLETED)
         died = False
-        for future in done:
-            if self.executor is None and isinstance(future.exception(), BrokenExecutor):
+        # `wait` would not count a future that its executor has cancelled and then dropped.
+        for future in [future for future in self.flying if future.done()]:
+            if self.executor is None and isinstance(_error_of(future), BrokenExecutor):
                 died = True
             else:
                 yield self._results(future)
@@ -246,7 +254,7 @@ class _Lots:
         self.scout = self.scout or self._submit(scout, uuid.uuid4().hex)
         if not self.scout.done():
             return False
-        error, self.scout = self.scout.exception(), None
+        error, self.scout = _error_of(self.scout), None
         if isinstance(error, BrokenExecutor):
             raise error
         if error is not None:
@@ -275,7 +283,7 @@ class _Lots:
 
     def _results(self, future: Future[Any]) -> dict[int, Any]:
         indices = self._land(future)
-        if (error := future.exception()) is not None:
+        if (error := _error_of(future)) is not None:
             raise _lost(error) from error
         results, seconds = future.result()
         self._put_back(indices[len(results) :])
@@ -283,6 +291,10 @@ class _Lots:
         allowed = max(self.workers.lot_size, _LOT_GROWTH * len(results))
         self.workers.lot_size = max(min(fitting, allowed), 1)
         return dict(zip(indices, results, strict=False))
+
+
+def _error_of(future: Future[Any]) -> BaseException | None:
+    return CancelledError("it was cancelled") if future.cancelled() else future.exception()
 
 
 def _lost(error: BaseException) -> RuntimeError:

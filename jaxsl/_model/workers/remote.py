@@ -58,7 +58,7 @@ class Processes:
 
     def kill(self) -> None:
         self._note_workers()
-        # loky ends the descendants that psutil or pgrep can trace, and the groups hold the rest.
+        # loky ends the descendants that psutil can trace, and the groups hold the rest.
         self._pool.shutdown(kill_workers=True)
         for worker in self._ids:
             with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -70,11 +70,7 @@ class Processes:
     def _note_workers(self) -> None:
         if sys.platform == "win32":  # which has no such groups
             return
-        for number, process in self._pool._processes.copy().items():
-            if number not in self._ids:
-                self._ids.add(number)
-                # With neither psutil nor pgrep loky calls this, and its own is broken.
-                process.kill = functools.partial(os.kill, number, signal.SIGKILL)
+        self._ids.update(self._pool._processes.copy())
 
 
 def _start(packed: bytes) -> None:

@@ -1,0 +1,92 @@
+"""What a NaN in the observed data means.
+
+If the simulator fills that cell, it is a missing value, and must be left out of each simulation.
+If simulations like the data have NaN of their own, it is an outcome, such as a time-out or padding.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsl._model.datasets import gaps_in
+from jaxsl._model.gaps import WithGaps, arrays_of
+from jaxsl._model.inspection import TRACING, inspect_model, size_in_bytes
+from jaxsl._model.simulator import Conditions, Simulator, observed_vector
+from jaxsl._model.tracing import up_to_date
+from jaxsl._statistics.distances import rank_distances
+from jaxsl.random._keys import random_keys
+from jaxsl.summaries import exchangeable, series
+
+_SIMULATIONS, _MOST_BYTES = 256, 2**26  # from the prior, if JAX can run them
+_NEAREST = 32  # of those. The rest may have NaN from an overflow, far from the data
+
+
+def heeding_gaps(simulator: Simulator, data: Any, conditions: Conditions) -> Simulator:
+    """The simulator, with a `summarize` that does not count a NaN in these data as a value."""
+    model, gaps = simulator.model, gaps_in(data)
+    if model.summarize is None or not gaps:
+        return simulator
+    ready_made = model.summarize in (exchangeable, series)
+    found = [arrays_of(x) for x in _like_the_data(simulator, data, conditions, ready_made)]
+    missing, recoded = [], []
+    for name, own in gaps.items():
+        made = [np.isnan(np.asarray(x[name], float)) for x in found]
+        made = [x for x in made if not x.all()]  # which is how a simulation fails
+        if not any(x.any() for x in made):
+            _require_same_shape(own, made)
+            missing += [name] * (not ready_made)  # which leave out missing cells by themselves
+        elif ready_made and not all(np.array_equal(x, made[0]) for x in made):
+            recoded.append(name)
+    if not (missing or recoded):
+        return simulator
+    summarize = WithGaps(model.summarize, tuple(missing), tuple(recoded))
+    # A shortcut gives the summaries of complete data.
+    model = model.replace(summarize=summarize, shortcut=None, _traces=None)
+    if not simulator.on_host:
+        return inspect_model(model, conditions.inputs)[0]
+    return dataclasses.replace(simulator, prior=dataclasses.replace(simulator.prior, model=model))
+
+
+def _require_same_shape(gaps: np.ndarray, made: list[np.ndarray]) -> None:
+    if any(x.shape != gaps.shape for x in made):
+        raise ValueError(
+            "The data have NaN in them, and the simulated data vary in length, so the same cells "
+            "cannot be left out of each simulation. Remove the NaN from the data, and make the "
+            "simulator lose values in the way that these were lost."
+        )
+
+
+def _like_the_data(
+    simulator: Simulator, data: Any, conditions: Conditions, ready_made: bool
+) -> list[Any]:
+    """Simulated data sets. Those of a NumPy model are costly, so its probes must do."""
+    if simulator.on_host:
+        return simulator.probed.worked
+    count = int(np.clip(_MOST_BYTES // size_in_bytes(simulator.data_shapes), 8, _SIMULATIONS))
+    keys = random_keys(np.random.default_rng(0), 2 * count).reshape(count, 2, 2)
+    with TRACING, jax.enable_x64(True):
+        datasets, rows = jax.device_get(_from_prior(simulator, keys, conditions, ready_made))
+    order = np.argsort(rank_distances(simulator.summarize_observed(data, conditions), rows))
+    return [jax.tree.map(lambda x, index=index: x[index], datasets) for index in order[:_NEAREST]]
+
+
+@jax.jit(static_argnums=(0, 3))
+def _from_prior(simulator: Simulator, keys: Any, conditions: Conditions, filled: bool) -> Any:
+    """Data and their summaries. If `filled`, those are of data with the mean in place of NaN."""
+    prior, inputs = simulator.prior, conditions.inputs
+
+    def one(keys: Any) -> Any:
+        theta = prior.evaluate(prior.draw(keys[0], inputs, jnp.ones(prior.size)), inputs).theta
+        data = simulator.data(simulator.cast(theta), keys[1], inputs)
+        with simulator.precision():
+            whole = jax.tree.map(_filled, data) if filled else data
+            return data, observed_vector(simulator, whole, conditions)
+
+    return up_to_date(jax.vmap(one))(keys)
+
+
+def _filled(values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(values), jnp.nanmean(values, 0), values)
