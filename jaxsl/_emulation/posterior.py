@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxsl._emulation.emulator import Emulator, Table, Task, log_likelihood
+from jaxsl._emulation.emulator import LEAST_ROWS, Emulator, Table, Task, log_likelihood
 from jaxsl._emulation.particles import Particles, anneal, proposal_for, refine
-from jaxsl._emulation.roles import Roles
+from jaxsl._emulation.roles import Roles, comparable, matches
 from jaxsl._emulation.search import Level, Mode, search, shared_roles, tempered
 from jaxsl._emulation.selection import Selected, select
-from jaxsl._statistics.clouds import resample
+from jaxsl._statistics.clouds import extent, resample
 
 NOTABLE_WEIGHT = 0.02  # of a mode
 _LEAST_WEIGHT = 1e-3  # below it, a weight rests on tails that no affordable table can show
@@ -48,7 +48,40 @@ def fit_modes(
         start = proposal_for(rng, mode.particles.positions, also=own.positions)
         found = anneal(rng, target, start, _PARTICLES)
         particles.append(refine(rng, target, found.positions, _PARTICLES, _SWEEPS))
-    return _without_phantoms(Posterior(modes, tables, emulators, particles, selected))
+    posterior = Posterior(modes, tables, emulators, particles, selected)
+    return _without_phantoms(_within_experience(rng, task, roles, posterior))
+
+
+def _within_experience(
+    rng: np.random.Generator, task: Task, roles: Roles, posterior: Posterior
+) -> Posterior:
+    """Cut off the tails in which no simulation ever worked, or matched an observed event.
+
+    A logistic regression never reaches zero, and what it leaves adds up over a wide prior. If most
+    of the posterior lies out there, the observation is merely rare, and nothing is cut.
+    """
+    table = Table(*map(np.concatenate, zip(*posterior.tables, strict=True)))
+    events = matches(table.summaries, task.observed)[:, roles.events].T
+    low, high = np.full((2, table.positions.shape[1]), [[-np.inf], [np.inf]])
+    for passed in (comparable(roles, table.summaries, task.observed), *events):
+        if passed.sum() >= LEAST_ROWS:
+            least, most = extent(table.positions[passed])
+            below, above = (table.positions < least).sum(0), (table.positions > most).sum(0)
+            low = np.maximum(low, np.where(below >= LEAST_ROWS, least, -np.inf))
+            high = np.minimum(high, np.where(above >= LEAST_ROWS, most, np.inf))
+    inside = [((x.positions >= low) & (x.positions <= high)).all(1) for x in posterior.particles]
+    kept = weights_of(posterior) @ [x.sum() / max(len(x), 1) for x in inside]
+    if np.isinf([low, high]).all() or kept < 0.5:
+        return posterior
+    modes = [x._replace(region=x.region._replace(limits=(low, high))) for x in posterior.modes]
+    particles = list(posterior.particles)
+    for index, (positions, _) in enumerate(particles):
+        if inside[index].sum() < LEAST_ROWS:
+            particles[index] = Particles(positions, -np.inf)
+        elif not inside[index].all():
+            target = tempered(task, modes[index].region, posterior.emulators[index], 1.0)
+            particles[index] = refine(rng, target, positions[inside[index]], _PARTICLES, _SWEEPS)
+    return posterior._replace(modes=modes, particles=particles)
 
 
 def _final_rows(level: Level, mode: Mode, table: Table) -> Table:

@@ -34,6 +34,7 @@ class Region(NamedTuple):
     radius: float
     widening: float  # how much wider it is than its particles need, in order to hold enough rows
     parent: "Region | None"
+    limits: tuple[np.ndarray, np.ndarray] | None = None  # of the positions, where those are known
 
     def reach(self, points: np.ndarray, unwidened: bool = False) -> np.ndarray:
         """How far out each point lies: 1 at the edge, and more beyond it."""
@@ -50,7 +51,8 @@ class Region(NamedTuple):
         return np.maximum(own, self.parent._reach(points, bounded and self.widening > 1))
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        return self.reach(points) <= 1
+        (low, high), positions = self.limits or (-np.inf, np.inf), np.hsplit(points, 2)[0]
+        return (self.reach(points) <= 1) & ((positions >= low) & (positions <= high)).all(1)
 
 
 def around(points: np.ndarray) -> Region:

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxsl._learning.ensemble import Ensemble, Normals, posteriors
 from jaxsl._statistics import mixture
-from jaxsl._statistics.clouds import effective_count, resample
+from jaxsl._statistics.clouds import effective_count, extent, resample
 
 _NORMAL = 10**6  # degrees of freedom at which Student's density is the normal one
 _MARGIN = 0.1  # of their range, by which draws may lie beyond the simulations that support them
@@ -94,5 +94,7 @@ def _supported(
     """
     low, high = support.min(0), support.max(0)
     margin = _MARGIN * (high - low)
-    within = ((positions >= low - margin) & (positions <= high + margin)).all(1)
+    least, most = extent(support)  # which keeps a sharp edge, such as that of failures
+    low, high = np.maximum(low - margin, least), np.minimum(high + margin, most)
+    within = ((positions >= low) & (positions <= high)).all(1)
     return within & np.isfinite(log_ratio) & (log_ratio <= own_ratios.max() + 1e-6)

@@ -74,6 +74,17 @@ def spread(values: np.ndarray) -> np.ndarray:
     return np.where(mad > 0, mad, deviations.mean(0))
 
 
+def extent(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest values that each column could plausibly take.
+
+    It goes as far beyond the most extreme point as that lies beyond the fifth. This is next to
+    nothing at a sharp edge, and leaves a tail only about one point in 5n.
+    """
+    ordered = np.sort(points, axis=0)
+    inner = min(4, len(points) - 1)
+    return 2 * ordered[0] - ordered[inner], 2 * ordered[-1] - ordered[-1 - inner]
+
+
 def central(points: np.ndarray) -> np.ndarray:
     """The point nearest the median. Unlike a mean, it never falls between two modes."""
     scale = np.maximum(points.std(0), 1e-300)

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from jaxsl._inference.emulate.columns import as_columns, listed
+from jaxsl._inference.emulate.coverage import warn_of_gaps
 from jaxsl._inference.emulate.result import emulated_result, fitted
 from jaxsl._inference.emulate.resuming import open_checkpoint
-from jaxsl._inference.emulate.rounds import Rounds, all_failed, next_positions
+from jaxsl._inference.emulate.rounds import Rounds, all_failed, covering_positions
 from jaxsl._inference.emulate.runs import Runs, free_values, joined, least_rows, no_runs
 from jaxsl._inference.emulate.table import read_runs, require_room, require_usable
 from jaxsl._inference.opening import (
@@ -126,7 +127,7 @@ def suggest(
         require_room(runner, count)
         runs = read_runs(runner, table)
         require_usable(runner, runs, enough=False)
-        return free_values(runner, next_positions(runner, runs, count, seed))
+        return free_values(runner, covering_positions(runner, runs, count, seed))
 
 
 @rewriting_as_saved
@@ -194,6 +195,8 @@ def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) ->
             return emulated_result(runner, runs, attrs)
         if not usable:
             raise ValueError(all_failed(runner, runs))
+        if table.size:
+            warn_of_gaps(runner, runs)
         runner.log.watcher.stage("fit")
         runner.log.watcher.update(0, runs.size)
         try:

@@ -1,6 +1,7 @@
 """Rounds of choosing θ and simulating there."""
 
 import contextlib
+import math
 import time
 from collections.abc import Generator
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl._emulation.design import design
+from jaxsl._inference.emulate.coverage import unsimulated
 from jaxsl._inference.emulate.runs import Runs, as_table, as_task, free_values, joined, least_rows
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._messages.text import duration
@@ -27,6 +29,19 @@ _LEAST_ROUND, _CALLS_PER_WORKER = 32, 4
 _TILE = 32  # of a JAX simulator. A part-filled tile is wasted work, and simulations may be costly
 _FINAL_FIT = 6  # its time, over that of choosing one round
 _BATCH_SECONDS = 0.25  # of work sent to a process at a time
+
+
+def covering_positions(
+    runner: Runner, runs: Runs, count: int, seed: Any, at_posterior: bool = False
+) -> np.ndarray:
+    """`next_positions`, once any part of the prior that a user's table misses has its share."""
+    if (gap := unsimulated(runner, runs, count, seed)) is None:
+        return next_positions(runner, runs, count, seed, at_posterior)
+    filling = gap.positions[: math.ceil(gap.share * count)]
+    if len(filling) == count:
+        return filling
+    rest = next_positions(runner, runs, count - len(filling), seed, at_posterior)
+    return generator(seed, "order").permutation(np.vstack([filling, rest]))
 
 
 def next_positions(
@@ -93,7 +108,8 @@ class Rounds:
         if runs.size >= 1000 and not runs.worked.any():
             raise ValueError(all_failed(runner, runs))
         started, compiling = time.perf_counter(), runner.compiler.seconds
-        positions = next_positions(runner, runs, count, self.seed, at_posterior)
+        choose = covering_positions if self.given.size > runner.simulator.probes else next_positions
+        positions = choose(runner, runs, count, self.seed, at_posterior)
         seconds = time.perf_counter() - started - (runner.compiler.seconds - compiling)
         budget.allow(max(1 - _FINAL_FIT * seconds / budget.max_seconds, 0.5))
         keys = random_keys(generator(self.seed, f"noise after {runs.size}"), count)

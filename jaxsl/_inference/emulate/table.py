@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl._inference.emulate.columns import Columns, as_columns, listed
+from jaxsl._inference.emulate.coverage import require_unselected
 from jaxsl._inference.emulate.runs import Runs, flat, joined, least_rows, no_runs
 from jaxsl._messages.names import renamed
 from jaxsl._model.calling import entry_names
@@ -24,6 +25,8 @@ def read_runs(runner: Runner, table: Any) -> Runs:
         columns = as_columns(one, "The table" if len(tables) == 1 else f"Table {index}")
         _require_same_conditions(runner, one, columns)
         parts.append(_matched(runner, _in_our_spelling(runner, columns)))
+        if columns.inputs is None:  # so it is not one of ours
+            require_unselected(runner, parts[-1], columns.label)
     runs = joined(parts)
     require_room(runner, runs.size)
     return _without_copies(runner, runs)
