@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax._src.interpreters.partial_eval import trace_to_jaxpr
 from numpyro.contrib.control_flow import cond, scan
 
 import jaxsl
@@ -40,7 +41,12 @@ def level_of(index, carry):
     return LEVEL
 
 
-jitted_level = jax.jit(level)
+def times_level(x):
+    return x * LEVEL
+
+
+jitted_level, inlined_level = jax.jit(level), jax.jit(times_level, inline=True)
+ONE, UNIVERSAL = np.ones(1), jnp.frompyfunc(times_level, 1, 1)
 
 
 class Population:
@@ -60,7 +66,14 @@ class Heir(Base):
 
 
 POPULATION, HEIR, SERIES = Population(), Heir(), pd.Series([1.0])
+HIDDEN = {
+    "inline": lambda: inlined_level(1.0),
+    "piecewise": lambda: jnp.piecewise(ONE, [ONE > 0], [times_level, 0.0]),
+    "apply": lambda: jnp.ones(1).at[0].apply(times_level),
+    "frompyfunc": lambda: UNIVERSAL(1.0),
+}
 READERS = {
+    **{k: (x, lambda patch: patch.setattr(HERE, "LEVEL", 5.0)) for k, x in HIDDEN.items()},
     "global": (level, lambda patch: patch.setattr(HERE, "LEVEL", 5.0)),
     "jit": (jitted_level, lambda patch: patch.setattr(HERE, "LEVEL", 5.0)),
     "scan": (
@@ -119,6 +132,7 @@ def test_a_changed_closure_reaches_the_prior_the_summaries_and_the_likelihood():
 
 
 def test_a_change_leaves_the_users_own_compiled_code_alone(monkeypatch):
+    monkeypatch.setattr(tracing, "_MOST_AXES", 1)
     traces = []
     unrelated = jax.jit(lambda x: traces.append(x) or x + 1)
     model = TOY.replace(simulate=lambda theta, z: theta["x"] + jitted_level())
@@ -130,10 +144,10 @@ def test_a_change_leaves_the_users_own_compiled_code_alone(monkeypatch):
     assert len(traces) == 1
 
 
-def test_a_model_with_no_inner_trace_of_its_own_leaves_none_behind():
-    model = jaxsl.models.boom_bust()
-    axes = [inspect_model(model) and tracing._axis for _ in range(3)]
-    assert len(set(axes)) == 1
+def test_old_traces_are_freed(monkeypatch):
+    monkeypatch.setattr(tracing, "_MOST_AXES", 2)
+    kept = [inspect_model(TOY) and trace_to_jaxpr.cache_info().currsize for _ in range(8)]
+    assert max(kept[4:]) <= max(kept[2:4])
 
 
 class Shifted(dist.Distribution):

@@ -19,6 +19,7 @@ from jaxsl._model.prior import Prior, describe_prior
 from jaxsl._model.program import Program, program_of
 from jaxsl._model.rewriting.jaxprs import KNOWN_VERSION
 from jaxsl._model.simulator import RAW_KEY, Conditions, Simulator, narrowed
+from jaxsl._model.tracing import forget_users_traces
 from jaxsl._xla import accelerator
 
 # NumPyro keeps its handlers on one global stack, so only one thread may trace at a time.
@@ -123,6 +124,7 @@ def _traced_prior(model: Model, inputs: Any) -> Prior:
 
 
 def _traced_simulator(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
+    forget_users_traces(always=True)
     prior = _traced_prior(model, inputs)
     drawn = (model.shortcut or model).noise is not None
     options = model.failures, model._dropped, model._workers, bool(model.shortcut), drawn

@@ -5,6 +5,8 @@ If simulations like the data have NaN of their own, it is an outcome, such as a 
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,24 +70,24 @@ def _like_the_data(
     count = int(np.clip(_MOST_BYTES // size_in_bytes(simulator.data_shapes), 8, _SIMULATIONS))
     keys = random_keys(np.random.default_rng(0), 2 * count).reshape(count, 2, 2)
     with TRACING, jax.enable_x64(True):
-        datasets, rows = jax.device_get(_from_prior(simulator, keys, conditions, ready_made))
+        datasets, rows = jax.device_get(_from_prior(simulator, ready_made)(keys, conditions))
     order = np.argsort(rank_distances(simulator.summarize_observed(data, conditions), rows))
     return [jax.tree.map(lambda x, index=index: x[index], datasets) for index in order[:_NEAREST]]
 
 
-@jax.jit(static_argnums=(0, 3))
-def _from_prior(simulator: Simulator, keys: Any, conditions: Conditions, filled: bool) -> Any:
+@functools.lru_cache(4)
+def _from_prior(simulator: Simulator, filled: bool) -> Callable[..., Any]:
     """Data and their summaries. If `filled`, those are of data with the mean in place of NaN."""
-    prior, inputs = simulator.prior, conditions.inputs
 
-    def one(keys: Any) -> Any:
+    def one(keys: Any, conditions: Conditions) -> Any:
+        prior, inputs = simulator.prior, conditions.inputs
         theta = prior.evaluate(prior.draw(keys[0], inputs, jnp.ones(prior.size)), inputs).theta
         data = simulator.data(simulator.cast(theta), keys[1], inputs)
         with simulator.precision():
             whole = jax.tree.map(_filled, data) if filled else data
             return data, observed_vector(simulator, whole, conditions)
 
-    return up_to_date(jax.vmap(one))(keys)
+    return jax.jit(up_to_date(jax.vmap(one, (0, None))))
 
 
 def _filled(values: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Hashable, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -191,7 +191,7 @@ class Simulator:
     def summarize_observed(self, data: Any, conditions: Conditions) -> np.ndarray:
         """The summaries of real data, as float64."""
         with self.precision():
-            return np.asarray(_summarize_observed(self, data, conditions), float)
+            return np.asarray(_summarizer(self)(data, conditions), float)
 
     def flatten(self, parts: Mapping[str, Array]) -> Array:
         if list(parts) == ["summary"]:  # a shortcut may return a bare vector for named summaries
@@ -217,9 +217,9 @@ def observed_vector(simulator: Simulator, data: Any, conditions: Conditions) -> 
     return simulator.flatten(simulator.summarize(simulator.in_simulated_order(data), conditions))
 
 
-@jax.jit(static_argnums=0)
-def _summarize_observed(simulator: Simulator, data: Any, conditions: Conditions) -> Array:
-    return up_to_date(partial(observed_vector, simulator))(data, conditions)
+@lru_cache(16)  # as a static argument of one jit, every model would be kept for ever
+def _summarizer(simulator: Simulator) -> Callable[..., Array]:
+    return jax.jit(up_to_date(partial(observed_vector, simulator)))
 
 
 def narrowed(dtype: Any, precision: np.dtype) -> Any:

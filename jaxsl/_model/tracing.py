@@ -6,6 +6,7 @@ in scope, so under an unused axis with a new name it traces them again.
 
 import os
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,24 @@ import jax
 import numpyro
 from jax.extend.core import jaxpr_as_fun, subjaxprs
 
+from jaxsl._model.rewriting.jaxprs import KNOWN_VERSION
 from jaxsl._xla.constants import forget_constants
 
 _LIBRARIES = Path(jax.__path__[0], "_src"), Path(numpyro.__path__[0]), Path(__file__).parents[1]
 _UNCHANGING = tuple(f"{folder}{os.sep}" for folder in _LIBRARIES)
-_MOST_AXES = 200  # JAX never frees the traces under an old one, which may take 2 MB
+_MOST_AXES = 100  # JAX never frees the traces under an old one, which may take 2 MB
 _axis, _holds_users_traces = 0, False
 
 
-def forget_users_traces() -> None:
+def forget_users_traces(always: bool = False) -> None:
+    """Unless `always`, only if a trace has shown any. One that JAX has inlined does not show."""
     global _axis, _holds_users_traces
     forget_constants()
-    if _holds_users_traces:
+    if always or _holds_users_traces:
         _axis, _holds_users_traces = _axis + 1, False
-        if _axis % _MOST_AXES == 0:
-            jax.clear_caches()
+        if _axis % _MOST_AXES == 0 and KNOWN_VERSION:
+            # Only the traces go, which JAX makes again on demand. Compiled functions stay.
+            import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr.cache_clear()
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 JAX converts an array once, and reuses the result for as long as any program holds it. So it misses
 a later change to the array, and gives a float64 trace the float32 copy, or the reverse. This takes
 the place of that conversion. It keeps a copy for each precision, and can be told to forget them.
+JAX's own conversion is native code that cannot be put back, so this lasts for the whole process.
 """
 
 from typing import Any
