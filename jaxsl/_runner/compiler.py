@@ -125,7 +125,7 @@ def execute(executable: Any, *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, executable(*arguments))
 
 
-@lru_cache(_MOST_PROGRAMS)  # XLA takes milliseconds to say
+@lru_cache(16)  # XLA takes milliseconds to say. A longer memory would keep old programs alive
 def memory_of(executable: Any) -> int:
     """The bytes that it needs to run, intermediate values included."""
     if (found := executable.memory_analysis()) is None:

@@ -1,1 +1,1 @@
-"""What release 958f0cd promised, checked through the public API alone."""
+"""What releases 958f0cd and fc44521 promised, checked through the public API alone."""

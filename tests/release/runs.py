@@ -194,10 +194,10 @@ RUNS = {
 TOO_FEW_SIMULATIONS = 100
 
 
-def unpack(name, folder):
+def unpack(name, folder, release=FIXTURES):
     """A fixture's own bytes in a new file, which a run may write to."""
     path = Path(folder) / name
-    path.write_bytes(gzip.decompress((FIXTURES / f"{name}.gz").read_bytes()))
+    path.write_bytes(gzip.decompress((release / f"{name}.gz").read_bytes()))
     return path
 
 
