@@ -67,7 +67,7 @@ def _settled(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
         np.concatenate([np.zeros(0, np.uint64), *map(np.ravel, x)])
         for x in (ledger.claimed, ledger.parents)
     )
-    if len(np.unique(claimed)) < len(claimed) or np.isin(parents, claimed).any():
+    if len(np.unique(claimed)) < len(claimed) or len(np.intersect1d(parents, claimed)):
         ledger.findings.add(_CLASH)
     return claimed, parents
 
@@ -189,7 +189,7 @@ def _cond(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
         settled.append(_settled(own))
     claimed, parents = map(np.concatenate, zip(*settled, strict=True))
     ledger.claimed.append(np.unique(claimed))
-    ledger.parents.append(np.setdiff1d(parents, claimed))
+    ledger.parents.append(parents[~np.isin(parents, claimed, kind="sort")])
     return _renewed(ledger, equation.outvars, outputs[0])
 
 
