@@ -1,6 +1,8 @@
 """`jaxsl.sample` with its defaults, on models whose summaries are far from normal.
 
-python -m benchmarks.learning influenza | evidence | toads | blowflies [--seeds 5] [--data FOLDER]
+python -m benchmarks.learning PART [--seeds 5] [--data FOLDER]
+
+The parts are influenza, evidence, toads, toads-calibration and blowflies.
 
 The first fit's seconds include compilation.
 """
@@ -80,6 +82,15 @@ def real_toads(folder: Path, seeds: range) -> Iterator[Row]:
         yield row | scored(result, *np.transpose(list(references.TOAD.values())))
 
 
+def toads_calibration(folder: Path, seeds: range) -> Iterator[Row]:
+    """One data set from the prior for each seed, with the gaps that the real tracks have."""
+    report = jaxsl.calibrate(toads(folder).model, len(seeds), seed=seeds[0], progress=False)
+    for name, p_value in report.p_values.items():
+        coverage = {f"{level:.0%}": f"{report.coverage(level)[name]:.0%}" for level in (0.5, 0.9)}
+        counts = {"not converged": report.unconverged, "not fitted": report.lost}
+        yield {"parameter": name} | coverage | {"p-value": f"{p_value:.2f}"} | counts
+
+
 def blowflies(folder: Path, seeds: range) -> Iterator[Row]:
     """Simulated data. No exact posterior is known, so each fit is compared with all of them."""
     entry = CATALOG["blowfly"]
@@ -90,7 +101,13 @@ def blowflies(folder: Path, seeds: range) -> Iterator[Row]:
         yield row | scored(result, every.mean((0, 1)), every.std((0, 1)))
 
 
-PARTS = {"influenza": influenza, "evidence": evidence, "toads": real_toads, "blowflies": blowflies}
+PARTS = {
+    "influenza": influenza,
+    "evidence": evidence,
+    "toads": real_toads,
+    "toads-calibration": toads_calibration,
+    "blowflies": blowflies,
+}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -97,9 +98,9 @@ def save(result: Any, path: str | os.PathLike[str]) -> Path:
     require_writable(target)
     root = xr.Dataset(attrs={**result.attrs, "jaxsl_format": FORMAT})
     # It is built in memory, because HDF5 crashes the process if the disk fills up under it.
-    content = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
+    xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(content := BytesIO(), engine="h5netcdf")
     with replacing(target, keep_each=True) as temporary:
-        temporary.write_bytes(content)
+        temporary.write_bytes(content.getvalue())
     if target != Path(path):
         message = f"This result is partial, so {path} was left alone. It is saved as {target}."
         warnings.warn(SamplingWarning(message), stacklevel=2)
