@@ -41,7 +41,10 @@ def changed(row, column, value):
 
 
 def from_table(table, model=MODEL):
-    return emulated(model, summaries=OBSERVED, table=table, draws=1000)
+    """It lies around the posterior, which is all that it may be warned of."""
+    result, text = emulated_warned(model, summaries=OBSERVED, table=table, draws=1000)
+    assert "never simulated" in text and "\n" not in text
+    return result
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +102,7 @@ def test_a_table_from_other_conditions_is_refused(result, toy_result):
         from_table(toy_result)
     with pytest.raises(ValueError, match="both a parameter and a summary"):
         emulated(MODEL, summaries={"a": 1.0}, table=runs())
-    with pytest.raises(ValueError, match="could be 'x-y' or another"):
+    with pytest.raises(ValueError, match="'x.y' could be any of"):
         emulated(MODEL, summaries={"x-y": 1, "x+y": 2}, table=runs().assign(**{"x.y": 0}))
     with pytest.raises(TypeError, match="a DataFrame"):
         from_table(runs().values)
@@ -128,10 +131,14 @@ def test_suggest_keeps_no_state_and_starts_from_the_prior():
     first = suggest(None)
     assert_moments(first["a"][None], 0, 20 / np.sqrt(12))
     assert first["b"].shape == (2000, 2) and suggest(runs(5))["b"].std() > 9
-    later = suggest(runs())
+    assert suggest(runs())["b"].std() > 7  # most of the prior is still to be simulated
+    theta = np.column_stack([first["a"], first["b"]])[:200]
+    noisy = theta + np.random.default_rng(1).standard_normal(theta.shape)
+    wide = pd.DataFrame(np.hstack([theta, noisy]), columns=runs().columns)
+    later = suggest([runs(), wide])
     assert abs(later["a"].mean() - 1) < 0.3 and 1.2 < later["a"].std() < 2.2
-    np.testing.assert_array_equal(later["b"], suggest(runs())["b"])
-    assert not np.isin(suggest(runs(599))["a"], later["a"]).any()
+    np.testing.assert_array_equal(later["b"], suggest([runs(), wide])["b"])
+    assert not np.isin(suggest([runs(599), wide])["a"], later["a"]).any()
 
 
 PRIOR_FILE = """

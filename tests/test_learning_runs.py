@@ -80,7 +80,7 @@ def test_the_evidence_of_counts_is_their_probability():
     rough = jaxsl.emulate(model, counts, simulations=1000, progress=False)
     exact = exact_log_evidence(counts.sum(), len(counts)) - special.gammaln(counts + 1).sum()
     estimate, error = jaxsl.log_evidence(model, rough)
-    assert abs(estimate - exact) < 3 * error < 0.6
+    assert abs(estimate - exact) < min(3 * error, 0.25) and error < 0.35
     assert abs(jaxsl.log_evidence(model, rough, likelihood="gaussian")[0] - exact) > 1
     with pytest.warns(jaxsl.ConvergenceWarning, match="of 160,000 simulations were run"):
         jaxsl.log_evidence(model, rough, max_simulations=20_000)

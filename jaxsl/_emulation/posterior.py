@@ -71,7 +71,7 @@ def _within_experience(
             high = np.minimum(high, np.where(above >= LEAST_ROWS, most, np.inf))
     inside = [((x.positions >= low) & (x.positions <= high)).all(1) for x in posterior.particles]
     kept = weights_of(posterior) @ [x.sum() / max(len(x), 1) for x in inside]
-    if np.isinf([low, high]).all() or kept < 0.5:
+    if np.isinf(np.append(low, high)).all() or kept < 0.5:
         return posterior
     modes = [x._replace(region=x.region._replace(limits=(low, high))) for x in posterior.modes]
     particles = list(posterior.particles)

@@ -97,7 +97,8 @@ def _correction(
         return np.sum(np.exp(log_weight) * (high - low), axis=1) + 1e-300
 
     expected, scores = threads.by_rows(chance, examples.rows), examples.positions[:, 0]
-    # Rows that expect it far more often than those asked about say little of them.
-    weights = np.minimum(chance(asked).mean() / expected, 1)
+    # Rows that expect it far more often than those asked about say little of them. In a tail, the
+    # mean chance would be ruled by the θ that reach furthest, where the posterior is not.
+    weights = np.minimum(np.quantile(chance(asked), 0.25) / expected, 1)
     found = weights @ ((scores >= cell[0]) & (scores <= cell[1]))
     return float(np.log((found + 1) / (weights @ expected + 1)))

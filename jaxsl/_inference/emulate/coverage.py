@@ -16,7 +16,7 @@ from jaxsl.random._keys import generator
 _PRIOR_DRAWS, _MOST_ROWS = 1000, 10_000
 # A table covers the prior if it leaves no wider gap than so many draws from the prior would. Rounds
 # of simulation take about a seventh of their rows from the prior, so a short table needs fewer.
-_FAIR_ROWS, _FAIR_SHARE, _SLACK = 50, 0.1, 1.5
+_FAIR_ROWS, _FAIR_SHARE, _SLACK = 25, 0.1, 1.5
 _NOTABLE = 0.05  # of the prior
 _LEAST_TO_JUDGE = 300  # rows, to show an edge in the summaries
 # The last tenth of the distances, over their middle two fifths. It is about 0.2 if they were cut
@@ -42,13 +42,13 @@ def unsimulated(runner: Runner, runs: Runs, count: int = 0, seed: Any = 0) -> Un
     prior, rows = _levels(drawn, drawn), _thinned(_levels(drawn, table.positions))
     views = [np.s_[:, [axis]] for axis in range(runner.size)] + [np.s_[:]] * (runner.size > 1)
     gaps = [_far_from(rows[view], prior[view][fair:], prior[view][:fair]) for view in views]
+    margin = 3 / (_FAIR_SHARE * runs.size)  # beyond the table's range, a narrower gap is plain
+    gaps += list(((prior < rows.min(0) - margin) | (prior > rows.max(0) + margin))[fair:].T)
     if (far := max(gaps, key=np.sum)).mean() < _NOTABLE:
         return None
     drawn, prior = drawn[fair:][far], prior[fair:][far]
-    values, names = (
-        as_task(runner).place(drawn)[0][:, runner.size :],
-        value_names(runner.simulator.prior),
-    )
+    values = as_task(runner).place(drawn)[0][:, runner.size :]
+    names = value_names(runner.simulator.prior)
     axis = int(np.argmax(np.abs(prior.var(0) - 1 / 12)))
     own = table.values[:, axis]
     where = (
