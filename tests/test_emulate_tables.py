@@ -102,7 +102,7 @@ def test_a_table_from_other_conditions_is_refused(result, toy_result):
         from_table(toy_result)
     with pytest.raises(ValueError, match="both a parameter and a summary"):
         emulated(MODEL, summaries={"a": 1.0}, table=runs())
-    with pytest.raises(ValueError, match="'x.y' could be any of"):
+    with pytest.raises(ValueError, match=r"'x\.y' could be any of"):
         emulated(MODEL, summaries={"x-y": 1, "x+y": 2}, table=runs().assign(**{"x.y": 0}))
     with pytest.raises(TypeError, match="a DataFrame"):
         from_table(runs().values)
