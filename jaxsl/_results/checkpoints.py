@@ -18,7 +18,6 @@ import numpy as np
 from jaxsl._estimation.estimator import Estimate
 from jaxsl._estimation.selection import Selection
 from jaxsl._messages import exceptions
-from jaxsl._results.files import require_writable
 from jaxsl._results.records import RecordFile, Schema
 from jaxsl._runner.chains import Chains, stored_as
 from jaxsl._runner.runner import Journal, Runner
@@ -70,7 +69,6 @@ _POPULATION = {x: x for x in ("survey", "peaks", "pilot", "judged")} | {"hopeles
 
 class Checkpoint(Journal):
     def __init__(self, path: str | PathLike[str], warn: Callable[[str], None]) -> None:
-        require_writable(path)
         self.file, self.warn = RecordFile(path, SCHEMAS), warn
         self.clock: Callable[[], dict[str, float]] = dict
         self.replay: Callable[[Any], None] = lambda work: None  # raises if the model has changed

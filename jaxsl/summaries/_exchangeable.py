@@ -32,7 +32,8 @@ def exchangeable(data: Any, *, observed: Any = None) -> dict[str, Any]:
         data: An array [n] or [n, columns], a dict of those, or a data frame. Arrays of one length
             share their rows. Columns may be continuous, counts or binary.
         observed: The observed data, which a model passes by itself. Cells that are NaN in them are
-            left out of every simulation. Any other NaN makes a simulation fail.
+            left out of every simulation, unless the simulator gives NaN too, as for a time-out.
+            If the data have no NaN, one makes a simulation fail.
 
     Returns:
         Named summaries: 31 for one column of 100 values or more.

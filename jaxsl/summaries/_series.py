@@ -43,7 +43,8 @@ def series(data: Any, *, observed: Any = None) -> dict[str, Any]:
         data: An array [time] or [time, series], a dict of those, or a data frame. Arrays of one
             length share their times. Series may be continuous, counts or binary.
         observed: The observed data, which a model passes by itself. Cells that are NaN in them are
-            left out of every simulation. Any other NaN makes a simulation fail.
+            left out of every simulation, unless the simulator gives NaN too, as for a time-out.
+            If the data have no NaN, one makes a simulation fail.
 
     Returns:
         Named summaries: about 45 for one series of 100 steps or more.

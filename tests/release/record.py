@@ -34,18 +34,18 @@ class Cut(BaseException):
     pass
 
 
-def require_release():
+def require_release(commit, source_digest, fixtures):
     root, digest = Path(jaxsl.__file__).parent, hashlib.sha256()
     for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("*.py")):
         digest.update(name.encode() + (root / name).read_bytes())
-    if digest.hexdigest() != SOURCE_DIGEST:
-        sys.exit(f"{root} is not release 958f0cd. Put that release first on PYTHONPATH.")
-    if runs.FIXTURES.exists():
-        sys.exit(f"{runs.FIXTURES} exists, and a release's fixtures are never replaced.")
+    if digest.hexdigest() != source_digest:
+        sys.exit(f"{root} is not release {commit}. Put that release first on PYTHONPATH.")
+    if fixtures.exists():
+        sys.exit(f"{fixtures} exists, and a release's fixtures are never replaced.")
 
 
-def keep(path):
-    with open(runs.FIXTURES / f"{path.name}.gz", "xb") as file:
+def keep(path, fixtures=runs.FIXTURES):
+    with open(fixtures / f"{path.name}.gz", "xb") as file:
         file.write(gzip.compress(path.read_bytes(), mtime=0))
 
 
@@ -167,7 +167,7 @@ def require_every_record_type(folder):
 
 
 def main():
-    require_release()
+    require_release("958f0cd", SOURCE_DIGEST, runs.FIXTURES)
     runs.FIXTURES.mkdir()
     warnings.simplefilter("ignore", jaxsl.SamplingWarning)  # these runs are short on purpose
     with tempfile.TemporaryDirectory() as name:

@@ -5,10 +5,8 @@ cd tests && PYTHONPATH=RELEASE python -m release.record_fc44521
 """
 
 import contextlib
-import gzip
 import hashlib
 import json
-import sys
 import tempfile
 import warnings
 from importlib import import_module
@@ -20,6 +18,7 @@ import numpy as np
 import jaxsl
 
 from . import describe
+from .record import Cut, keep, require_release
 from .runs_fc44521 import CALLS, FOLDER
 
 SOURCE_DIGEST = "08ad268757fa14447d55208550a84eba9e5938bdc20999253008d1071d4ed5dc"
@@ -34,23 +33,6 @@ CUTS = {
     "emulate-tied-later-round": ("emulate-tied", EMULATE, "finish", 20),
     "emulate-numpy-later-round": ("emulate-numpy", EMULATE, "finish", 600),
 }
-
-
-class Cut(BaseException):
-    pass
-
-
-def require_release():
-    root, digest = Path(jaxsl.__file__).parent, hashlib.sha256()
-    for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("*.py")):
-        digest.update(name.encode() + (root / name).read_bytes())
-    if digest.hexdigest() != SOURCE_DIGEST:
-        sys.exit(f"{root} is not release fc44521. Put that release first on PYTHONPATH.")
-
-
-def keep(path):
-    with open(FOLDER / f"{path.name}.gz", "xb") as file:
-        file.write(gzip.compress(path.read_bytes(), mtime=0))
 
 
 def digest(values):
@@ -72,7 +54,7 @@ def cut_run(path, call, owner, method, count):
     with mock.patch.object(kind, method, then_cut), contextlib.suppress(Cut):
         CALLS[call](checkpoint=path)
         raise AssertionError(f"{path.name} ended before it was cut")
-    keep(path)
+    keep(path, FOLDER)
     if method == "finish":
         return {"call": call, "rows": len(rows := np.vstack(seen)), "digest": digest(rows)}
     if method == "add_draws":
@@ -82,8 +64,8 @@ def cut_run(path, call, owner, method, count):
 
 
 def main():
-    require_release()
-    FOLDER.mkdir()  # which fails if they have been written
+    require_release("fc44521", SOURCE_DIGEST, FOLDER)
+    FOLDER.mkdir()
     warnings.simplefilter("ignore", jaxsl.SamplingWarning)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -91,9 +73,9 @@ def main():
         results = {"sample": CALLS["sample"](draws=40), "emulate": CALLS["emulate"](draws=400)}
         results |= {f"batch-{index}": result for index, result in enumerate(batch)}
         for name, result in results.items():
-            keep(jaxsl.save(result, folder / f"{name}.nc"))
+            keep(jaxsl.save(result, folder / f"{name}.nc"), FOLDER)
         for index in range(len(batch)):
-            keep(folder / f"batch.{index}")
+            keep(folder / f"batch.{index}", FOLDER)
         held = {
             "results": {name: describe.contents(x) for name, x in results.items()},
             "checkpoints": {k: cut_run(folder / f"{k}.checkpoint", *x) for k, x in CUTS.items()},

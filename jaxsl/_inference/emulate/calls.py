@@ -35,6 +35,7 @@ from jaxsl._runner.budget import Budget, checked_limit, make_budget
 from jaxsl._runner.log import Log
 from jaxsl._runner.progress import watcher_for
 from jaxsl._runner.runner import Runner
+from jaxsl._runner.signals import stopping_at_once
 from jaxsl.random._keys import generator
 
 _DEFAULT_SIMULATIONS = 10_000
@@ -200,7 +201,8 @@ def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) ->
         runner.log.watcher.stage("fit")
         runner.log.watcher.update(0, runs.size)
         try:
-            positions, statistics, found = fitted(runner, runs, draws, call.seed)
+            with stopping_at_once():
+                positions, statistics, found = fitted(runner, runs, draws, call.seed)
         except Stopped as stop:
             runner.log.warn(_NOT_FITTED, ConvergenceWarning)
             return emulated_result(runner, runs, attrs | {"stopped": stop.reason})

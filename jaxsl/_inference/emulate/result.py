@@ -40,7 +40,6 @@ from jaxsl._results.netcdf import as_result
 from jaxsl._results.verdict import failure_warning
 from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
-from jaxsl._runner.signals import stopping_at_once
 from jaxsl._statistics.clouds import shape_of
 from jaxsl.random._keys import generator
 from jaxsl.stages._precision import warn_of_rounding
@@ -55,17 +54,7 @@ _COMPARED = 3000  # draws from the emulator, that guide the network and are comp
 def fitted(
     runner: Runner, runs: Runs, draws: int, seed: Any
 ) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
-    """Posterior positions, their statistics, and what was chosen and measured. It warns.
-
-    A signal raises `Stopped`.
-    """
-    with stopping_at_once():
-        return _fitted(runner, runs, draws, seed)
-
-
-def _fitted(
-    runner: Runner, runs: Runs, draws: int, seed: Any
-) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
+    """Posterior positions, their statistics, and what was chosen and measured. It warns."""
     rng, task = generator(seed, "emulated posterior"), as_task(runner)
     table, posterior = _in_time(rng, runner, task, as_table(rng, runner, runs))
     roles, names = posterior.selected.best.recipe.roles, runner.simulator.names
