@@ -18,11 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import lax, random
+from jax.extend.core import jaxpr_as_fun
 from scipy import stats
 
 import jaxsl
+from benchmarks import stepwise
 from benchmarks.generated.__main__ import seeds_of
-from jaxsl._model.program import program_of
+from jaxsl._model.program import _text
 from jaxsl._model.rewriting.interpreter import rewritten
 from jaxsl.random._keys import as_key, consecutive
 
@@ -41,6 +43,7 @@ _SAMPLERS: tuple[Program, ...] = (
     lambda key: random.gamma(key, 5.0),
     lambda key: random.binomial(key, 12.0, 0.4),
     dist.Binomial(12, 0.4).sample,
+    lambda key: 10.0 ** jnp.floor(random.uniform(key, minval=6, maxval=9)),
 )
 _APART: tuple[Callable[[Any], Any], ...] = (
     lambda key: tuple(random.split(key)),
@@ -106,6 +109,11 @@ def _branched(inner: Program, key: Any) -> Any:
     return lax.cond(random.bernoulli(first), inner, lambda own: 1 + inner(own), second)
 
 
+def _in_older_layout(inner: Program, key: Any) -> Any:
+    with jax.threefry_partitionable(False):
+        return inner(key)
+
+
 _Wrapper = Callable[[Program, Any], Any]
 _SOUND: tuple[_Wrapper, ...] = (
     lambda inner, key: jax.jit(inner)(key),
@@ -129,6 +137,7 @@ _REPEATING: tuple[_Wrapper, ...] = (
     partial(_numbered, [1, 1, 0]),
     partial(_mapped, [1, 2, 1]),
     lambda inner, key: jax.vmap(inner)(jnp.broadcast_to(key, (2,))),
+    _in_older_layout,
 )
 
 
@@ -161,19 +170,14 @@ def _grown(rng: np.random.Generator, depth: int) -> Program:
 
 def verdict(function: Program) -> str:
     """It is "as written", "same" or "different"."""
-    twins = function, partial(rewritten, function)
     with jax.enable_x64(False):
-        traced = [partial(_in_float32, x) for x in twins]
-        if len({program_of(x, random.key(0)).digest for x in traced}) == 1:
-            return "as written"
         keys = as_key(consecutive(np.uint32([7, 11]), np.arange(SIMULATIONS)))
-        draws = [np.asarray(jax.jit(jax.vmap(x))(keys), float) for x in twins]
+        twins = [jax.make_jaxpr(x)(keys[0]) for x in (function, partial(rewritten, function))]
+        if len({_text(x, []) for x in twins}) == 1:
+            return "as written"
+        batches = [jax.make_jaxpr(jax.vmap(jaxpr_as_fun(x)))(keys) for x in twins]
+        draws = [np.asarray(stepwise.run(x, [keys])[0], float) for x in batches]
     return "same" if agree(*draws) else "different"
-
-
-def _in_float32(function: Program, key: Any) -> Any:
-    with jax.enable_x64(False):
-        return function(key)
 
 
 def agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -198,7 +202,6 @@ def main(arguments: list[str] | None = None) -> None:
             print(f"The program of seed {seed} differs.", flush=True)
         if number % 50 == 0:
             print(dict(found), file=sys.stderr, flush=True)
-            jax.clear_caches()
     print(dict(found))
     if found["different"]:
         sys.exit(1)

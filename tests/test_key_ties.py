@@ -10,7 +10,7 @@ from jax import lax, random
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsl
-from benchmarks import key_programs
+from benchmarks import key_programs, stepwise
 from benchmarks.speed.first_written import DEVELOPED_ON
 from benchmarks.speed.written_later import WRITTEN_LATER
 from jaxsl._model import inspection
@@ -165,6 +165,14 @@ def test_the_benchmarks_simulators_are_rewritten(name):
 @pytest.mark.parametrize("seed", range(36))
 def test_a_random_program_keeps_its_joint_distribution(seed):
     assert key_programs.verdict(key_programs.program(seed)) != "different"
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("seed", range(4))
+def test_a_program_run_stepwise_gives_what_it_gives_compiled(seed):
+    function, keys = jax.vmap(key_programs.program(seed)), random.split(KEY, 8)
+    (found,) = stepwise.run(jax.make_jaxpr(function)(keys), [keys])
+    assert_allclose(found, jax.jit(function)(keys), rtol=1e-5)
 
 
 def test_the_comparison_of_programs_sees_a_tie_that_is_lost():
