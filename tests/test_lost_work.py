@@ -3,17 +3,23 @@
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import Executor, Future
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from jax import lax
 
 import jaxsl
+from benchmarks import interrupted_batches
+from jaxsl._cli import batch, main
+from jaxsl._inference import many
 from jaxsl._inference.emulate import result as emulate_result
+from jaxsl._inference.sharing import Sharing
 from jaxsl._model.rewriting.jaxprs import all_equations, name_of
 from jaxsl._results.files import exclusive
 from jaxsl._xla.lapack import in_small_batches
@@ -66,6 +72,49 @@ def test_a_simulator_that_raises_for_one_data_set_loses_no_other():
     results = jaxsl.sample_many(model, [1.0] * 3, inputs=[0, 1, 0], progress=False, **options)
     assert [x.posterior.sizes["draw"] for x in results] == [10, 0, 10]
     assert "KeyError" in results[1].attrs["error"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxsl.SamplingWarning")
+def test_a_second_signal_loses_no_finished_fit(monkeypatch):
+    released, first = threading.Event(), fit_warned(TOY, [0.0, 0.0], draws=10)[0]
+
+    def run(call, interrupted):
+        if not call.data[0]:
+            return first
+        for _ in range(2):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            interrupted.wait()
+        released.wait(60)  # as a simulator that cannot be interrupted
+        return first
+
+    monkeypatch.setitem(many.METHODS, "sample", (jaxsl.sample, run))
+    monkeypatch.setattr(many, "sharing", lambda *_: Sharing())
+    results = jaxsl.sample_many(TOY, [[0.0, 0.0], [1.0, 0.0], [2.0, 0.0]], progress=False)
+    released.set()
+    assert results[0] is first and results[1] is not results[2]
+    assert [x.attrs["stopped"] for x in results[1:]] == ["interrupt"] * 2
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError])
+def test_the_command_keeps_one_batch_when_the_next_cannot_start(fault, tmp_path, monkeypatch):
+    def fit_all(model, datasets, *_, numbers):
+        if numbers != [0]:
+            raise fault
+        return [fit_warned(TOY, [0.0, 0.0], draws=10)[0]]
+
+    monkeypatch.setattr(batch, "fit_all", fit_all)
+    rows = [f"{site},{x}" for site, n in (("a", 30), ("b", 40)) for x in np.sin(np.arange(n))]
+    (data := tmp_path / "data.csv").write_text("\n".join(["site,y", *rows]))
+    out = tmp_path / "fits.csv"
+    main(["sample", "ma2", str(data), "--group", "site", "--no-cache", "--out", str(out)])
+    assert pd.read_csv(out)["mean"].notna().tolist() == [True, True, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.lengthy
+def test_random_batches_end_on_time_with_their_finished_fits():
+    found = list(interrupted_batches.outcomes([1, 2]))
+    assert all(x["on_time"] and not x["lost"] for x in found) and any(x["finished"] for x in found)
 
 
 FULL_DISK = """

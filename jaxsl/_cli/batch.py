@@ -14,7 +14,7 @@ import jaxsl
 from jaxsl._cli import choices, observations, report
 from jaxsl._cli.parser import INTERRUPTED, NOT_CONVERGED
 from jaxsl._cli.tables import DataFile
-from jaxsl._inference.many import fit_all, unfitted, warn_of_trouble
+from jaxsl._inference.many import described, fit_all, unfitted, warn_of_trouble
 from jaxsl._messages.text import spreadsheet_text
 from jaxsl._model.inspection import held, inspect_model
 from jaxsl._results.files import replacing, require_writable
@@ -74,12 +74,16 @@ def _fitted(options: Namespace, files: list[DataFile], arguments: dict[str, Any]
             else:
                 found = fit_all(model, datasets, None, arguments, numbers=numbers)
             results.update(zip(numbers, found, strict=True))
-        except ValueError as error:
+        except Exception as error:
             errors |= dict.fromkeys(numbers, error)
+        except KeyboardInterrupt:  # while this batch was being prepared
+            if not results or sound is None:
+                raise
+            results |= {x: unfitted(sound, None, "Interrupted.", "interrupt") for x in numbers}
     if not results or sound is None:  # the fault is in the command, not in any one group
         raise next(iter(errors.values()))
     for number, error in errors.items():
-        results[number] = unfitted(sound, None, re.sub(r"^Data set \d+: ", "", str(error)))
+        results[number] = unfitted(sound, None, re.sub(r"^Data set \d+: ", "", described(error)))
     return [results[number] for number in range(len(files))]
 
 

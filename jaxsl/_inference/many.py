@@ -29,6 +29,7 @@ from jaxsl._runner.signals import catching_signals
 from jaxsl.random._keys import generator, random_keys
 
 _MOST_NAMED = 20
+_INTERRUPTED = "Interrupted before any draw was kept."
 METHODS = {"sample": (sample, run_sample), "emulate": (emulate, run_emulate)}
 
 
@@ -117,24 +118,40 @@ def fit_all(
                 return run(SimpleNamespace(**common | own), interrupted)
         except Exception as error:  # whatever it is, the other fits must not be lost
             failures.append(error)
-            return unfitted(model, inputs[index], _described(error))
+            return unfitted(model, inputs[index], described(error))
         except KeyboardInterrupt:
             pass
         finally:
             bar.update()
-        return unfitted(model, inputs[index], "Interrupted before any draw was kept.", "interrupt")
+        return None
 
-    with bar, catching_signals(interrupted, bool(common["checkpoint"])), devices.one_blas_thread():
+    saved, repeated = bool(common["checkpoint"]), threading.Event()
+    with bar, catching_signals(interrupted, saved, repeated), devices.one_blas_thread():
         pool = ThreadPoolExecutor(shared.threads)
         try:
             futures = [pool.submit(fit_as_caller, index) for index in range(len(datasets))]
-            results = list(map(devices.awaited, futures))
+            # A second signal gives up the fits under way, but never those that have ended.
+            for future in futures:
+                devices.wait_for(future, unless=repeated)
+            results = [future.result() if future.done() else None for future in futures]
         finally:
             interrupted.set()
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(wait=not repeated.is_set(), cancel_futures=True)
+        results = _with_blanks(model, inputs, results)
     if len(failures) == len(datasets):  # the fault is in the call, not in any one data set
         raise failures[0]
     return results
+
+
+def _with_blanks(model: Model, inputs: Sequence[Any], results: list[Any]) -> list[Any]:
+    """A result with no draws in place of each None. Copies are quicker, and there may be many."""
+    missing = {id(own): own for own, x in zip(inputs, results, strict=True) if x is None}
+    blanks = {
+        name: unfitted(model, own, _INTERRUPTED, "interrupt") for name, own in missing.items()
+    }
+    return [
+        blanks[id(own)].copy() if x is None else x for own, x in zip(inputs, results, strict=True)
+    ]
 
 
 def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> None:
@@ -150,7 +167,7 @@ def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> None
             raise ValueError(f"Data set {index}: {error}") from error
 
 
-def _described(error: Exception) -> str:
+def described(error: Exception) -> str:
     """Ours are in full sentences. Another's text, such as a missing key, needs its type."""
     return str(error) if isinstance(error, ValueError | RuntimeError) else repr(error)
 

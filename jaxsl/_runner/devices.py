@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import pickle
+import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -76,17 +77,17 @@ def map_locally(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         return [awaited(future) for future in futures]
     finally:
         for future in [future for future in futures if not future.cancel()]:
-            _wait_for(future)
+            wait_for(future)
 
 
 def awaited(future: Future[T]) -> T:
     """`future.result()`, but Ctrl-C is heard on Windows too, where it cannot break into a wait."""
-    _wait_for(future)
+    wait_for(future)
     return future.result()
 
 
-def _wait_for(future: Future[Any]) -> None:
-    while not future.done():
+def wait_for(future: Future[Any], unless: threading.Event | None = None) -> None:
+    while not (future.done() or (unless and unless.is_set())):
         wait([future], _POLL_SECONDS)
 
 

@@ -17,14 +17,21 @@ _at_once = ContextVar("at_once", default=False)  # a handler sees the main threa
 
 
 @contextlib.contextmanager
-def catching_signals(interrupted: threading.Event, saved: bool = False) -> Generator[None]:
-    """Turn the first signal into a flag. `saved` says that a checkpoint holds the work."""
+def catching_signals(
+    interrupted: threading.Event, saved: bool = False, repeated: threading.Event | None = None
+) -> Generator[None]:
+    """Turn the first signal into a flag. `saved` says that a checkpoint holds the work.
+
+    A second signal sets `repeated` if that is given, and otherwise raises `KeyboardInterrupt`.
+    """
     received: set[int] = set()
 
     def handle(number: int, frame: Any) -> None:
         received.add(number)
         if interrupted.is_set():
-            raise KeyboardInterrupt
+            if repeated is None:
+                raise KeyboardInterrupt
+            repeated.set()
         interrupted.set()
         if _at_once.get():
             raise Stopped("interrupt")
