@@ -129,6 +129,7 @@ def test_m_is_raised_for_a_stay_that_only_the_plug_ins_bias_explains():
     assert fair_to_stays(rng, parabola(), draws, np.array([[1.0, 1.0]]), 24, 1.0) == 0
     enough = fair_to_stays(rng, parabola(), draws, np.array([[8.0, 64.0]]), 24, 1.0)
     assert _overstatement(64.0, enough) < _overstatement(64.0, 24) - np.log(100)
+    assert 24 < fair_to_stays(rng, parabola(), draws, np.array([[4.5, 20.25]]), 24, 1.0) <= 96
 
 
 def test_a_long_stay_is_found_and_ordinary_rejections_are_not():

@@ -18,6 +18,7 @@ _SHIFT, _STRAY = 0.025, 1e-5  # allowed in a weight: in sds of its indicator, an
 _MASS_ERROR = 1.0  # nats
 _JUDGED, _LEAST_TO_JUDGE = 3, 128  # points of each kind; simulations at each
 _STAYS_SHARE = 0.05  # of the draws, at most: any more, and the warm-up would have met them
+_MOST_GROWTH = 4  # of M, each time that the draws stick
 _CANNOT_MATTER = MATTERS + 2 * _MASS_ERROR
 
 
@@ -58,7 +59,10 @@ def fair_to_stays(
     simulations: int,
     shrinkage: float,
 ) -> float:
-    """The least M at which the plug-in does not overstate the places where the draws stuck."""
+    """An M at which the plug-in overstates less the places where the draws stuck.
+
+    Their mass is known only by a bound, so M grows in steps. Draws that stick again raise it again.
+    """
     size, points = len(box.observed), np.vstack([rng.choice(draws, _JUDGED), stays[:_JUDGED]])
     rows = box.simulate(rng, points, max(_LEAST_TO_JUDGE, simulations))
     distances = plug_in(rows, box.observed, box.resolution, shrinkage).distance
@@ -67,7 +71,7 @@ def fair_to_stays(
         return 0.0
     log_mass = np.log(_STAYS_SHARE) - _overstatement(worst, np.array(simulations))
     peaks = [Peak(draws, distance=usual), Peak(stays, distance=worst, log_mass=float(log_mass))]
-    return fair_simulations(peaks, size)
+    return min(fair_simulations(peaks, size), _MOST_GROWTH * simulations)
 
 
 def _overstatement(distance: np.ndarray, simulations: np.ndarray) -> np.ndarray:
