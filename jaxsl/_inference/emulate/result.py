@@ -55,6 +55,7 @@ def fitted(
     runner: Runner, runs: Runs, draws: int, seed: Any
 ) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
     """Posterior positions, their statistics, and what was chosen and measured. It warns."""
+    hurried = runner.budget.interrupted.is_set()  # by the signal that ended the rounds
     rng, task = generator(seed, "emulated posterior"), as_task(runner)
     table, posterior = _in_time(rng, runner, task, as_table(rng, runner, runs))
     roles, names = posterior.selected.best.recipe.roles, runner.simulator.names
@@ -72,7 +73,7 @@ def fitted(
     description, peaks = posterior.selected.best.recipe.description + compressed, _peaks(posterior)
 
     learning, rival = generator(seed, "learning"), None
-    if not misfits:
+    if not (misfits or hurried):
         rival = _challenged(learning, runner, whole[0], table, (task, posterior))
     if rival and rival.won:
         positions, log_density = rival.learned.draws(learning, draws)
@@ -135,14 +136,13 @@ def _challenged(
     try:
         return challenge.challenge(rng, runner, task, table, fit[1], draw(rng, *fit, _COMPARED)[0])
     except Stopped as stop:
-        if stop.reason != "interrupt":
-            runner.log.warn(
-                "max_seconds left no time to check the emulator against a network for θ. "
-                "emulate(..., table=result) does so.",
-                ConvergenceWarning,
-            )
-        elif not runner.log.warnings:  # so the interrupt is new, and not what ended the rounds
+        if stop.reason == "interrupt":
             raise
+        runner.log.warn(
+            "max_seconds left no time to check the emulator against a network for θ. "
+            "emulate(..., table=result) does so.",
+            ConvergenceWarning,
+        )
     return None
 
 
