@@ -170,3 +170,4 @@ def test_summaries_that_float32_ruins_are_named():
 
     _, text = fit_warned(TOY.replace(summarize=summarize), [0.3, 5.0], max_simulations=5000)
     assert re.search(r"differ between float32 and float64: variance \(", text)
+    assert "It is fitted in float64" in text

@@ -142,9 +142,11 @@ def test_a_data_frame_may_hold_text():
 def test_a_posterior_that_float32_cannot_resolve():
     prior = {"a": dist.Normal(1e5, 10)}
     model = jaxsl.Model(prior, lambda t, key: (t["a"] - 1e5) + 0.001 * jax.random.normal(key))
-    _, text = fit_warned(model, 0.0)
+    _, text = fit_warned(model.replace(dtype="float32"), 0.0)
     assert "float32 rounds a" in text and 'Model(dtype="float64")' in text
-    assert_moments(fit(model.replace(dtype="float64"), 0.0), 1e5, 0.001, bias=0.03)
+    result, text = fit_warned(model, 0.0)
+    assert "It is fitted in float64" in text
+    assert_moments(result, 1e5, 0.001, bias=0.03)
 
 
 def test_a_summary_whose_noise_float32_cannot_resolve(tmp_path):
@@ -190,6 +192,18 @@ def test_inputs_that_float32_cannot_resolve():
     model = jaxsl.Model(LEVEL, simulate)
     for days, warns in (([2459000.1, 2459000.9], True), ([2020.0, 2021.0], False)):
         assert ("rounds some inputs" in fit_warned(model, [1.0], inputs=days, **BRIEF)[1]) == warns
+
+
+@pytest.mark.ci
+def test_inputs_that_float32_would_round_are_fitted_in_float64(tmp_path):
+    def simulate(theta, key, inputs):
+        return theta["a"] * (inputs - inputs[0])[1:] + 0.01 * jax.random.normal(key, (1,))
+
+    model = jaxsl.Model({"a": dist.Normal(0, 100)}, simulate, inputs=[2459000.1, 2459000.2])
+    for _ in range(2):
+        result, text = fit_warned(model, [1.0], checkpoint=tmp_path / "run")
+        assert "may be wrong" not in text
+        assert_moments(result, 10, 0.1, bias=0.03)
 
 
 @pytest.mark.ci

@@ -147,6 +147,7 @@ def fit(
         draws = draws._replace(stopped=stop.reason)
     except Exception as error:
         if draws.chunks:
+            runner = replace(runner, may_widen=False)  # which would hide this error
             vars(error)["partial_result"] = result(warmed, draws._replace(stopped="error"), before)
             error.add_note("The draws made so far are in this error's .partial_result.")
         raise

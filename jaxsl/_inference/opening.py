@@ -44,15 +44,20 @@ def opened(
     progress: bool = False,
     saved: bool = False,
     quiet: bool = False,
+    warns: bool = True,
 ) -> Generator[Runner]:
-    """A runner that shows progress, keeps to its budget and stops in good order on a signal."""
+    """A runner that shows progress, keeps to its budget and stops in good order on a signal.
+
+    Unless it `warns`, the caller must call `warn_of_model`.
+    """
     started = time.perf_counter()
     with explaining_stops(budget):
         problem = bind(model, data, summaries, inputs, probing(budget)._replace(repeat=True))
         seconds = time.perf_counter() - started
         with running_on(problem, Log(budget, watcher_for(progress), quiet), saved=saved) as runner:
             runner.compiler.seconds += seconds
-            warn_of_model(runner, inputs)
+            if warns:
+                warn_of_model(runner, inputs)
             with runner.watching_workers():
                 yield runner
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsl._inference.drawing import require_room_for_draws
 from jaxsl._inference.fit import fit
-from jaxsl._inference.opening import opened, rewriting_as_saved
+from jaxsl._inference.opening import opened, rewriting_as_saved, warn_of_model
 from jaxsl._inference.options import check_sizes, make_goal, make_plan, make_schedule
 from jaxsl._inference.sharing import Sharing
 from jaxsl._messages.arguments import is_auto
@@ -129,7 +129,7 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
     observed = call.model, call.data, call.summaries, call.inputs
     with (
         exclusive(call.checkpoint),
-        opened(*observed, budget, call.progress, bool(call.checkpoint), quiet) as runner,
+        opened(*observed, budget, call.progress, bool(call.checkpoint), quiet, False) as runner,
     ):
         shared = getattr(call, "sharing", Sharing())
         runner, size = replace(runner, together=shared.together), len(runner.problem.observed)
@@ -147,11 +147,14 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
             "warmup": "auto" if schedule is None else repr(schedule),
             "seed": str(int("".join(f"{half:08x}" for half in seed_key(call.seed)), 16)),
         }
-        checkpoint = None
+        # Starting again would lose what an earlier call saved.
+        checkpoint, resumed = None, call.checkpoint is not None and os.path.exists(call.checkpoint)
+        runner = replace(runner, may_widen=call.model.dtype is None and not resumed)
         if call.checkpoint is not None:
             found = fingerprint(runner, settings | _requested(plan, may_learn), program)
             found |= {"widened": widened}
             checkpoint = _checkpoint(runner, call.checkpoint, found, start)
+        warn_of_model(runner, call.inputs)
         if widened:
             advice = 'It is fitted in float64. To silence this, use Model(dtype="float64").'
             runner.log.warn(f"{widened} {advice}")
@@ -176,7 +179,7 @@ def _checkpoint(runner: Runner, path: Any, found: dict[str, Any], start: Start) 
     checkpoint = Checkpoint(path, runner.log.warn)
     found["numbers"]["init"] = [] if start.positions is None else [start.positions]
     stored = checkpoint.identity
-    # A run that has just been widened had saved only its survey.
+    # A run that has just been widened had saved nothing that is sound.
     if stored is None or (found["widened"] and stored["described"]["dtype"] == "float32"):
         checkpoint.start(found | {"probes": probes(runner, start, None)})
     elif stored.get("widened") and runner.simulator.dtype != np.float64:

@@ -61,6 +61,7 @@ class Runner:
     compiler: Compiler = field(default_factory=Compiler)
     journal: Journal = field(default_factory=Journal)
     together: Together | None = None  # in a batch, whose fits each have a thread
+    may_widen: bool = False  # whether the call starts again in float64 if float32 is too coarse
 
     @property
     def budget(self) -> Budget:

@@ -1,6 +1,7 @@
 """Checks that float32 is enough for the summaries, the inputs and the posterior."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,10 +10,11 @@ import jax
 import numpy as np
 
 from jaxsl._model.calling import entry_names
-from jaxsl._model.inspection import as_arrays
+from jaxsl._model.inspection import as_arrays, traced
 from jaxsl._model.problem import Problem
 from jaxsl._model.simulator import observed_vector
 from jaxsl._runner.compiler import execute, seldom_run
+from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import spread
 from jaxsl._statistics.distances import rank_distances
@@ -28,7 +30,7 @@ _COARSE_FOR_THETA, _COARSE_FOR_INPUTS = 0.5, 1e-3
 
 
 class Unresolved(ValueError):
-    """The noise of some summary is lost in float32's rounding."""
+    """Something that matters is lost in float32's rounding."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(f"{cause} {_REMEDY}")
@@ -99,9 +101,19 @@ def warn_of_rounding(runner: Runner, positions: np.ndarray) -> None:
 
 
 def _warn_coarse(runner: Runner, what: str, step: float) -> None:
-    runner.log.warn(
-        f"float32 rounds {what} to steps of {step:.2g}, so the posterior may be wrong. " + _REMEDY
-    )
+    cause = f"float32 rounds {what} to steps of {step:.2g}."
+    _widen_or_warn(runner, cause, f"So the posterior may be wrong. {_REMEDY}")
+
+
+def _widen_or_warn(runner: Runner, cause: str, advice: str) -> None:
+    """A second start needs as much of the budget as the first has taken."""
+    budget, model = runner.budget, runner.simulator.model
+    spent = max(budget.simulations / budget.max_simulations, budget.seconds / budget.max_seconds)
+    if runner.may_widen and agreed(spent + budget.interrupted.is_set()) < 0.5:
+        with suppress(TypeError):  # the code insists on float32
+            traced(model.replace(dtype=_WIDE), runner.problem.conditions.inputs)
+            raise Unresolved(cause)
+    runner.log.warn(f"{cause} {advice}")
 
 
 def begin_precision_check(runner: Runner) -> Callable[[], Any] | None:
@@ -134,10 +146,11 @@ def compare_precisions(
     if len(harmful):
         names = runner.simulator.names
         listed = [f"{names[i]} ({observed[i]:.5g} against {exact[i]:.5g})" for i in harmful[:6]]
-        runner.log.warn(
-            f"The observed summaries differ between float32 and float64: {', '.join(listed)}. "
+        _widen_or_warn(
+            runner,
+            f"The observed summaries differ between float32 and float64: {', '.join(listed)}.",
             'Use Model(dtype="float64"), or centre and scale inside summarize, as '
-            "jaxsl.ops.regression does."
+            "jaxsl.ops.regression does.",
         )
 
 
