@@ -46,10 +46,10 @@ def _heavy_tailed(theta: Any, key: Any, inputs: Any) -> Any:
     return theta["a"] + theta["b"] * inputs + jax.random.cauchy(key, inputs.shape)
 
 
-def _fragile(theta: Any, rng: Any, inputs: Any, size: int) -> Any:
+def _fragile(theta: Any, rng: Any, size: int, inputs: Any) -> Any:
     if inputs[0] > 1:
         raise KeyError("no such site")
-    return theta["a"][:, None] + theta["b"][:, None] * inputs + rng.normal(size=(size, len(inputs)))
+    return theta["a"] + theta["b"] * inputs + rng.normal(size=(size, len(inputs)))
 
 
 _MODELS = (
@@ -107,8 +107,9 @@ def tried(seed: int, folder: str, compiling: list[float]) -> dict[str, Any]:
     arguments |= {"checkpoint": f"{folder}/{seed}"} if resumable else {}
     finished, sent, results, started = [], [], [], time.perf_counter()
 
-    def watched(*call: Any) -> Any:
-        if (result := run(*call)).attrs["stopped"] != "interrupt" and len(sent) < 2:
+    def watched(call: Any, interrupted: threading.Event) -> Any:
+        result = run(call, interrupted)
+        if not interrupted.is_set():
             finished.append(result)
             _tell(seed=seed, finished=len(finished))
         return result

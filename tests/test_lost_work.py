@@ -89,7 +89,8 @@ def test_a_second_signal_loses_no_finished_fit(monkeypatch):
 
     monkeypatch.setitem(many.METHODS, "sample", (jaxsl.sample, run))
     monkeypatch.setattr(many, "sharing", lambda *_: Sharing())
-    results = jaxsl.sample_many(TOY, [[0.0, 0.0], [1.0, 0.0], [2.0, 0.0]], progress=False)
+    datasets = np.outer(range(3), [1.0, 0.0])
+    results = jaxsl.sample_many(TOY, datasets, inputs=datasets, progress=False)
     released.set()
     assert results[0] is first and results[1] is not results[2]
     assert [x.attrs["stopped"] for x in results[1:]] == ["interrupt"] * 2

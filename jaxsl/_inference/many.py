@@ -95,7 +95,7 @@ def fit_all(
         raise ValueError(
             f"inputs must be a list with one entry for each of {len(datasets)} data sets."
         )
-    model, x64 = held(model), jax.config.read("jax_enable_x64")
+    model, inputs, x64 = held(model), list(inputs), jax.config.read("jax_enable_x64")
     bound = inspect.signature(public).bind(model, None, **options)
     bound.apply_defaults()
     common, numbers = bound.arguments, numbers or range(len(datasets))
