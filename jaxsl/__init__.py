@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from jaxsl._analysis.screening import screen
     from jaxsl._analysis.slices import likelihood_function, log_likelihood
     from jaxsl._inference.abc import abc_pmc
+    from jaxsl._inference.amortize.fitting import Amortized
+    from jaxsl._inference.amortize.training import amortize
     from jaxsl._inference.bolfi import bolfi
     from jaxsl._inference.compress import compress
     from jaxsl._inference.emulate.calls import emulate, suggest
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Amortized",
     "ConvergenceWarning",
     "MisfitWarning",
     "Model",
@@ -51,6 +54,7 @@ __all__ = [
     "SamplingWarning",
     "Shortcut",
     "abc_pmc",
+    "amortize",
     "bolfi",
     "calibrate",
     "check",
@@ -94,6 +98,8 @@ _HOMES = {
     "_analysis.screening": "screen",
     "_analysis.slices": "likelihood_function log_likelihood",
     "_inference.abc": "abc_pmc",
+    "_inference.amortize.fitting": "Amortized",
+    "_inference.amortize.training": "amortize",
     "_inference.bolfi": "bolfi",
     "_inference.compress": "compress",
     "_inference.emulate.calls": "emulate suggest",

@@ -9,7 +9,7 @@ import pytest
 import jaxsl
 from jaxsl._analysis.checking import Check
 from jaxsl._analysis.profiling import Profile
-from tests.helpers import TOY
+from tests.helpers import TOY, emulated_warned
 
 
 def test_check_passes_a_sound_model(toy_result):
@@ -104,3 +104,11 @@ def test_a_slow_models_profile_is_in_plain_numbers():
     text = str(Profile({"simulator": 25_432.1, "likelihood": 0.31949}, 584, 152.3, {}))
     assert "25,400" in text and "0.319" in text and "roughly 150 s" in text
     assert "2,540,000" in str(Profile({"simulator": 2_543_210.0}, 584, 152.3, {}))
+
+
+@pytest.mark.ci
+def test_check_advises_no_option_that_emulate_lacks():
+    model = TOY.replace(simulate=lambda theta, z: theta["x"] + jnp.exp(z))
+    result, _ = emulated_warned(model, [1.0, 1.0], simulations=500)
+    report = jaxsl.check(model, result)
+    assert report.non_normal and "likelihood=" not in str(report)

@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxsl._analysis.plots import reports
 from jaxsl._analysis.predict import each_dataset
+from jaxsl._inference.amortize.fitting import Amortized
 from jaxsl._inference.many import METHODS, fit_all
 from jaxsl._inference.opening import unobserved
 from jaxsl._messages.arguments import whole_number
@@ -82,7 +83,7 @@ class Calibration:
 
 
 def calibrate(
-    model: Model,
+    model: Model | Amortized,
     replicates: int = 200,
     theta: Mapping[str, Any] | None = None,
     *,
@@ -94,7 +95,8 @@ def calibrate(
     It warns if they do not. The code is compiled once for all replicates.
 
     Args:
-        model: The model. Data come from its real simulator.
+        model: The model, whose real simulator makes the data. Or a network from `amortize`, which
+            is tested across its designs and lengths in seconds, and takes only `seed` as an option.
         replicates: How many data sets.
         theta: Simulate all of them at this θ. With None, each has its own θ from the prior.
         method: "sample" or "emulate", which fits each data set.
@@ -106,21 +108,31 @@ def calibrate(
         whole_number("replicates", replicates, 2),
         sample_options.pop("inputs", None),
     )
-    rng, runner = generator(sample_options.get("seed", 0), "calibrate"), unobserved(model, inputs)
-    if theta is None:
-        positions = prior_positions(rng, runner, replicates)
-    else:
-        values, batch = stacked(runner.simulator.prior, theta, "theta")
+    rng = generator(sample_options.get("seed", 0), "calibrate")
+    runner = model._runner if isinstance(model, Amortized) else unobserved(model, inputs)
+    if theta is not None:
+        theta, batch = stacked(runner.simulator.prior, theta, "theta")
         if batch:
             raise ValueError(f"theta holds {batch} values. Give one.")
-        positions = np.repeat(locate_inside(runner, values, "theta"), replicates, axis=0)
-    truths = runner.prior(positions).theta
-    each = each_dataset(rng, runner, truths)
-    results = fit_all(model, each, [inputs] * replicates, sample_options, method)
+    if isinstance(model, Amortized):
+        if set(sample_options) - {"seed", "progress"} or inputs is not None or method != "sample":
+            raise TypeError(
+                "A network is calibrated as it was trained. Give it no option but seed."
+            )
+        truths, results = model._replicated(rng, replicates, theta)
+    else:
+        if theta is None:
+            positions = prior_positions(rng, runner, replicates)
+        else:
+            positions = np.repeat(locate_inside(runner, theta, "theta"), replicates, axis=0)
+        truths = runner.prior(positions).theta
+        each = each_dataset(rng, runner, truths)
+        results = fit_all(model, each, [inputs] * replicates, sample_options, method)
 
     fitted = [index for index, result in enumerate(results) if result.posterior.sizes["draw"]]
     if not fitted:
-        raise ValueError(f"No replicate has any draws: {results[0].attrs['warnings']}")
+        cause = results[0].attrs["warnings"] if results else "every simulation failed."
+        raise ValueError(f"No replicate has any draws: {cause}")
     ranks = {}
     for item in runner.simulator.prior.free:
         found = [

@@ -60,21 +60,26 @@ def sample_many(
 
 def warn_of_trouble(labels: Sequence[Any], results: Sequence[Any]) -> None:
     notes = [json.loads(result.attrs["warnings"]) for result in results]
+    if warning := trouble_in(labels, notes, [result.attrs["converged"] for result in results]):
+        warn_user(warning)
+
+
+def trouble_in(
+    labels: Sequence[Any], notes: Sequence[list[str]], converged: Sequence[Any]
+) -> SamplingWarning | None:
     if not (troubled := [index for index, found in enumerate(notes) if found]):
-        return
-    unsound = [index for index in troubled if not results[index].attrs["converged"]]
+        return None
+    unsound = [index for index in troubled if not converged[index]]
 
     def named(indices: list[int]) -> str:
         more = f" and {len(indices) - _MOST_NAMED} more" * (len(indices) > _MOST_NAMED)
         return f"{[labels[index] for index in indices[:_MOST_NAMED]] or 'none'}{more}"
 
     first = (unsound or troubled)[0]
-    warn_user(
-        (ConvergenceWarning if unsound else SamplingWarning)(
-            f"{len(troubled)} of {len(results)} data sets have warnings: {named(troubled)}. Not "
-            f"converged: {named(unsound)}. Their table() has every warning. For data set "
-            f"{labels[first]!r}: {notes[first][0]}"
-        )
+    return (ConvergenceWarning if unsound else SamplingWarning)(
+        f"{len(troubled)} of {len(notes)} data sets have warnings: {named(troubled)}. Not "
+        f"converged: {named(unsound)}. The table() of their results has every warning. For data "
+        f"set {labels[first]!r}: {notes[first][0]}"
     )
 
 

@@ -37,25 +37,29 @@ class Views(NamedTuple):
 class Encoder(NamedTuple):
     """Summaries are often repeated measurements of one thing, and the network is free to use that.
 
-    So besides each summary on its own scales, it sees them all on common scales, and in order.
+    So besides each summary on its own scales, it may see them all on common scales, and in order.
     """
 
-    common: Views
+    common: Views | None
     own: Views
-    ordered: Standard
+    ordered: Standard | None
 
 
-def make_encoder(rows: np.ndarray) -> Encoder:
+def make_encoder(rows: np.ndarray, pooled: bool = True) -> Encoder:
     """From finite summaries [n, d], in random order."""
     rows = rows[:_MOST_ROWS]
+    if not pooled:
+        return Encoder(None, make_views(rows), None)
     common = make_views(rows.reshape(-1, 1)[: 8 * _MOST_ROWS])
-    return Encoder(common, make_views(rows), _scale(np.sort(rows, axis=1)))
+    return Encoder(common, make_views(rows), standard(np.sort(rows, axis=1)))
 
 
 def encode(encoder: Encoder, rows: np.ndarray) -> np.ndarray:
-    """From summaries [n, d] to inputs [n, 2 * VIEWS + 1, d]: common, own and ordered."""
+    """From summaries [n, d] to inputs [n, views, d]: common, own and ordered; or own alone."""
+    if encoder.common is None or encoder.ordered is None:
+        return np.stack(viewed(encoder.own, rows), axis=1, dtype=np.float32)
     common = [x.reshape(rows.shape) for x in viewed(encoder.common, rows.reshape(-1, 1))]
-    ordered = _robust(encoder.ordered, np.sort(rows, axis=1))
+    ordered = robust(encoder.ordered, np.sort(rows, axis=1))
     return np.stack([*common, *viewed(encoder.own, rows), ordered], axis=1, dtype=np.float32)
 
 
@@ -68,14 +72,14 @@ def make_views(rows: np.ndarray) -> Views:
         knots.append(np.column_stack([values - gap, values, values + gap]).ravel())
         scores.append(ndtri(np.column_stack([lowest, (lowest + highest) / 2, highest]).ravel()))
     smallest = np.array([np.quantile(x[x > 0], _SMALLEST) if x.any() else 1 for x in abs(rows.T)])
-    return Views(knots, scores, _scale(rows), smallest, _scale(_logarithm(rows, smallest)))
+    return Views(knots, scores, standard(rows), smallest, standard(_logarithm(rows, smallest)))
 
 
 def viewed(views: Views, rows: np.ndarray) -> list[np.ndarray]:
     return [
         np.array(list(map(np.interp, rows.T, views.knots, views.scores)), np.float32).T,
-        _robust(views.linear, rows),
-        _robust(views.logarithmic, _logarithm(rows, views.smallest)),
+        robust(views.linear, rows),
+        robust(views.logarithmic, _logarithm(rows, views.smallest)),
     ]
 
 
@@ -83,11 +87,11 @@ def _logarithm(rows: np.ndarray, smallest: np.ndarray) -> np.ndarray:
     return np.copysign(np.log(np.abs(rows) + smallest) - np.log(smallest), rows)
 
 
-def _scale(rows: np.ndarray) -> Standard:
+def standard(rows: np.ndarray) -> Standard:
     widths = spread(rows)
     return Standard(np.median(rows, axis=0), np.where(widths > 0, widths, 1.0))
 
 
-def _robust(scale: Standard, rows: np.ndarray) -> np.ndarray:
+def robust(scale: Standard, rows: np.ndarray) -> np.ndarray:
     scores = ((rows - scale.centre) / scale.spread).clip(-_FARTHEST, _FARTHEST)
     return _LINEAR * np.arcsinh(scores.astype(np.float32) / _LINEAR)

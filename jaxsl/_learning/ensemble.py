@@ -13,7 +13,6 @@ from jaxsl._learning.network import BATCH, STEPS, Frames, Network
 from jaxsl._statistics.clouds import resample
 from jaxsl._statistics.em import Parts
 
-_RATE, _WARMING = 8e-3, 30  # the greatest learning rate, and the steps that it takes to reach it
 _LOOKS = 6  # at the held-out rows, in one training
 _COMPONENTS, _MOST_SLOPES = 8, 1200  # over all components, since each has p² of them
 _ROWS_AT_ONCE = 4 * network.SCORED
@@ -63,9 +62,11 @@ class Normals(NamedTuple):
     factor: np.ndarray  # [n, K, p, p], Cholesky factors of the covariances
 
 
-def untrained(rng: np.random.Generator, rows: np.ndarray, guess: Parts, members: int) -> Ensemble:
+def untrained(
+    rng: np.random.Generator, rows: np.ndarray, guess: Parts, members: int, pooled: bool = True
+) -> Ensemble:
     """For summaries like these rows, and posteriors that lie within the mixture `guess`."""
-    encoder, size = make_encoder(rows), guess.mean.shape[1]
+    encoder, size = make_encoder(rows, pooled), guess.mean.shape[1]
     count = max(min(_COMPONENTS, _MOST_SLOPES // size**2), len(guess.weight), 2)
     count = count if count <= _COMPONENTS else 2 * _COMPONENTS  # few shapes, as each is compiled
     chosen = np.resize(np.argsort(-guess.weight), count)
@@ -77,7 +78,9 @@ def untrained(rng: np.random.Generator, rows: np.ndarray, guess: Parts, members:
         np.linalg.inv(np.linalg.cholesky(guess.covariance[chosen] / np.outer(scale, scale))),
     )
     frames = Frames(*(x.astype(np.float32) for x in fields))
-    weights = [network.initial_weights(x, rows.shape[1], frames) for x in rng.spawn(members)]
+    weights = [
+        network.initial_weights(x, rows.shape[1], frames, pooled) for x in rng.spawn(members)
+    ]
     return Ensemble(encoder, centre, scale, frames, weights)
 
 
@@ -96,21 +99,20 @@ def trained(
     own_values = ensemble.standardised(held_out.positions)[None]
     tests = encode(ensemble.encoder, held_out.rows), own_values
     calls = max(int(passes / (BATCH * STEPS * _LOOKS)), 1)  # between two looks
-    steps = np.arange(_LOOKS * calls * STEPS)
-    rates = _RATE * np.minimum((steps + 1) / _WARMING, 1 - steps / len(steps))
-    rates = rates.astype(np.float32).reshape(_LOOKS, calls, STEPS)
 
     def train(job: tuple[np.random.Generator, Network]) -> Network:
         (own, weights), looks = job, []
         state, order = network.initial_state(weights), np.zeros(0, int)
-        for stretch in rates:
+        for stretch in network.learning_rates(_LOOKS, calls):
             for rate in stretch:
                 threads.check()
                 while len(order) < STEPS * BATCH:
                     order = np.concatenate([order, resample(own, log_weights, len(inputs))])
                 rows, order = order[: STEPS * BATCH].reshape(STEPS, BATCH), order[STEPS * BATCH :]
-                batches = inputs.take(rows, axis=0), values.take(rows, axis=0), rate
-                weights, state, average = network.descend(weights, state, ensemble.frames, batches)
+                batches = inputs.take(rows, axis=0), values.take(rows, axis=0)
+                weights, state, average = network.descend(
+                    network.loss, weights, state, ensemble.frames, batches, rate
+                )
             scores = network.log_densities(average, ensemble.frames, *tests)[0]
             looks.append((average, np.fmax(scores, np.nanmedian(scores) + _WORST)))
         return _best(looks)

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri, softmax
 
 from jaxsl._learning.ensemble import Ensemble, Examples, posteriors
@@ -13,6 +14,7 @@ from jaxsl._statistics.normal_mixtures import component_log_densities, modes_of
 
 _BY_CHANCE = 2.5  # standard errors, that the worst of several parameters may show when all is well
 _MOST_SCORE = 4.0
+_NEIGHBOURS = 30
 _LEANING = 0.25  # of the way from the members' average to one of them
 _MOVED = 0.6  # the error that remains, over the last move
 TOLERANCE = Change(0.2, 0.15, 0.05)  # within which a posterior counts as right
@@ -66,6 +68,19 @@ def miscalibration(ensemble: Ensemble, tests: Examples) -> Change:
     bias = np.abs(scores.mean(0)).max() - _BY_CHANCE / np.sqrt(count)
     width = np.abs(scores.std(0) - 1).max() - _BY_CHANCE / np.sqrt(2 * count)
     return Change(max(float(bias), 0.0), max(float(width), 0.0), 0.0)
+
+
+def shared_bias(means: np.ndarray, errors: np.ndarray) -> float:
+    """The error that posteriors with nearby means have in common, in their own sds.
+
+    `errors` [n, p] are those of held-out simulations. Two neighbours' errors are independent but
+    for that bias, so the mean of their product is its square. One standard error is added.
+    """
+    count = min(_NEIGHBOURS, len(means) - 1)
+    near = KDTree(means).query(means, range(2, count + 2))[1]
+    errors = errors.clip(-_MOST_SCORE, _MOST_SCORE)
+    square = np.mean(errors * errors[near].mean(1))
+    return float(np.sqrt(max(square, 0) + np.sqrt(2 / (errors.size * count))))
 
 
 def combined(disagreement: Change, miscalibration: Change, moved: Change) -> Change:

@@ -5,7 +5,8 @@ Arrays have their batch axis last, which is the layout that a CPU can vectorise.
 
 import math
 import threading
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxsl._xla.options import CPU_OPTIONS
 
 BATCH, STEPS = 256, 50  # rows in a step, and steps in one call of the compiled program
 SCORED = 2048  # rows in one call of the program that only evaluates
+_RATE, _WARMING = 8e-3, 30  # the greatest learning rate, and the steps that it takes to reach it
 _WIDTH, _BLOCKS = 32, 3
 _CHANNELS = 16  # of the pooling network
 _MOST_LOG_SCALE = 12.0
@@ -49,7 +51,7 @@ class Pooling(NamedTuple):
 
 
 class Network(NamedTuple):
-    pooling: Pooling
+    pooling: Pooling | None  # None if the inputs are not measurements of one kind
     first: Layer
     blocks: tuple[tuple[Layer, Layer, Layer], ...]
     heads: tuple[Layer, ...]  # one for each field of Components
@@ -72,13 +74,18 @@ class Components(NamedTuple):
     slopes: Any  # [K, p, p, n], strictly lower triangular
 
 
-def initial_weights(rng: np.random.Generator, summaries: int, frames: Frames) -> Network:
-    """At first the mixture is near the frames, whatever the inputs."""
-    count, size = frames.mean.shape
+def random_layer(
+    rng: np.random.Generator, outputs: int, inputs: int, gain: float, bias: Any = 0.0
+) -> Layer:
+    matrix = rng.normal(0, gain / math.sqrt(inputs), (outputs, inputs))
+    return Layer(np.float32(matrix), np.float32(np.zeros((outputs, 1)) + bias))
 
-    def layer(outputs: int, inputs: int, gain: float, bias: Any = 0.0) -> Layer:
-        matrix = rng.normal(0, gain / math.sqrt(inputs), (outputs, inputs))
-        return Layer(matrix, np.zeros((outputs, 1)) + bias)
+
+def initial_weights(
+    rng: np.random.Generator, summaries: int, frames: Frames, pooled: bool = True
+) -> Network:
+    """At first the mixture is near the frames, whatever the inputs."""
+    (count, size), layer = frames.mean.shape, partial(random_layer, rng)
 
     def block() -> tuple[Layer, Layer, Layer]:
         return layer(_WIDTH, _WIDTH, 1), layer(_WIDTH, _WIDTH, 0.5, 1.0), layer(_WIDTH, _WIDTH, 0.3)
@@ -98,19 +105,23 @@ def initial_weights(rng: np.random.Generator, summaries: int, frames: Frames) ->
         np.ones((_CHANNELS, summaries, 1)),
         layer(_WIDTH, _CHANNELS, 0.5),
     )
-    first = layer(_WIDTH, (VIEWS + 1) * summaries, 0.5)
-    weights = Network(pooling, first, tuple(block() for _ in range(_BLOCKS)), heads)
+    first = layer(_WIDTH, (VIEWS + pooled) * summaries, 0.5)
+    weights = Network(
+        pooling if pooled else None, first, tuple(block() for _ in range(_BLOCKS)), heads
+    )
     return jax.tree.map(lambda x: x.astype(np.float32), weights)
 
 
 def components(weights: Network, inputs: Any) -> Components:
     """For encoded summaries [n, views, d], in NumPy or in JAX."""
     xp, views = inputs.__array_namespace__(), inputs.transpose(1, 2, 0)
-    hidden = weights.first(views[VIEWS:].reshape(-1, len(inputs))) + _pooled(weights.pooling, views)
+    hidden = weights.first(views[-VIEWS - 1 :].reshape(-1, len(inputs)))
+    if weights.pooling is not None:
+        hidden = hidden + _pooled(weights.pooling, views)
     # Gated units (Shazeer 2020) can form products, as variances and covariances need.
     for gate, value, output in weights.blocks:
         tamed = hidden / xp.sqrt(1 + (hidden * hidden).mean(0) / 4)  # or outliers would explode
-        hidden = hidden + output(_ramp(gate(tamed)) * value(tamed))
+        hidden = hidden + output(ramp(gate(tamed)) * value(tamed))
     logits, mean, log_scale, slopes = (head(hidden) for head in weights.heads)
     count, size = len(logits), len(mean) // len(logits)
     return Components(
@@ -125,12 +136,12 @@ def _pooled(pooling: Pooling, views: Any) -> Any:
     xp, (first, second), size = views.__array_namespace__(), pooling.layers, views.shape[1]
     previous = xp.concatenate([xp.zeros_like(views[:VIEWS, :1]), views[:VIEWS, :-1]], axis=1)
     hidden = first(xp.concatenate([views[:-1], previous]).reshape(3 * VIEWS, -1))
-    hidden = _ramp(hidden.reshape(_CHANNELS, size, -1) + pooling.offset)
-    hidden = _ramp(second(hidden.reshape(_CHANNELS, -1))).reshape(hidden.shape)
+    hidden = ramp(hidden.reshape(_CHANNELS, size, -1) + pooling.offset)
+    hidden = ramp(second(hidden.reshape(_CHANNELS, -1))).reshape(hidden.shape)
     return pooling.output((hidden * pooling.weight).sum(1) / size**0.5)
 
 
-def _ramp(values: Any) -> Any:
+def ramp(values: Any) -> Any:
     """SiLU, for NumPy and JAX alike."""
     return values / 2 * (1 + values.__array_namespace__().tanh(values / 2))
 
@@ -141,7 +152,7 @@ def _log_sum(values: Any) -> Any:
     return np.logaddexp.reduce(values, axis=0)
 
 
-def _log_density(found: Components, frames: Frames, values: jax.Array) -> jax.Array:
+def log_density(found: Components, frames: Frames, values: jax.Array) -> jax.Array:
     """Of values [n, p], each under its own row's mixture."""
     size = values.shape[1]
     placed = (frames.whitening.reshape(-1, size) @ values.T).reshape(found.mean.shape)
@@ -152,16 +163,15 @@ def _log_density(found: Components, frames: Frames, values: jax.Array) -> jax.Ar
     return _log_sum(found.log_weight + heights.sum(1)[:, None] + terms)
 
 
-def _descend(weights: Network, state: Any, frames: Frames, batches: Any) -> Any:
-    """AdamW over batches. Also gives the average of the weights on the way, which is quieter."""
+def loss(weights: Network, frames: Frames, inputs: jax.Array, values: jax.Array) -> jax.Array:
+    return -log_density(components(weights, inputs), frames, values).mean()
 
-    def loss(weights: Network, inputs: jax.Array, values: jax.Array) -> jax.Array:
-        return -_log_density(components(weights, inputs), frames, values).mean()
 
+def _descend(loss: Callable[..., Any], weights: Any, state: Any, fixed: Any, batches: Any) -> Any:
     def step(carry: Any, batch: Any) -> Any:
-        (weights, state, total), (inputs, values, rate) = carry, batch
+        (weights, state, total), (examples, rate) = carry, batch
         # One absurd row must not turn every weight into NaN.
-        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(weights, inputs, values))
+        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(weights, fixed, *examples))
         updates, state = _OPTIMIZER.update(gradient, state, weights)
         weights = jax.tree.map(lambda x, update: x - rate * update, weights, updates)
         return (weights, state, jax.tree.map(jnp.add, total, weights)), None
@@ -173,17 +183,43 @@ def _descend(weights: Network, state: Any, frames: Frames, batches: Any) -> Any:
 
 def _score(weights: Network, frames: Frames, inputs: jax.Array, values: jax.Array) -> jax.Array:
     found = components(weights, inputs)
-    return jax.lax.map(lambda own: _log_density(found, frames, own), values)
+    return jax.lax.map(lambda own: log_density(found, frames, own), values)
 
 
-def initial_state(weights: Network) -> Any:
+def moments(weights: Network, frames: Frames, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean [p, n] of each row's mixture, and the mean of its outer products [p, p, n]."""
+    log_weight, mean, log_scale, slopes = components(weights, inputs)
+    size, unwhitening = mean.shape[1], jnp.linalg.inv(frames.whitening)
+    # Each coordinate is its own noise, less its slopes on the coordinates before it.
+    factor = jnp.eye(size)[..., None] * jnp.exp(-log_scale)[:, None]
+    for row in range(1, size):
+        factor = factor.at[:, row].add(-(slopes[:, row, :, None] * factor).sum(1))
+    factor = jnp.einsum("kij,kjln->kiln", unwhitening, factor)
+    mean, weight = frames.mean[..., None] + unwhitening @ mean, jnp.exp(log_weight)[:, None]
+    squares = (factor[:, :, None] * factor[:, None]).sum(3) + mean[:, :, None] * mean[:, None]
+    return (weight * mean).sum(0), (weight[:, None] * squares).sum(0)
+
+
+def initial_state(weights: Any) -> Any:
     shapes = jax.eval_shape(_OPTIMIZER.init, weights)
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-def descend(weights: Network, state: Any, frames: Frames, batches: Any) -> Any:
-    """`batches` are inputs [STEPS, BATCH, ...], values [STEPS, BATCH, p] and rates [STEPS]."""
-    return _run(_descend, weights, state, frames, batches)
+def descend(
+    loss: Callable[..., Any], weights: Any, state: Any, fixed: Any, examples: Any, rates: Any
+) -> Any:
+    """AdamW on `loss(weights, fixed, *batch)`, for examples [STEPS, BATCH, ...] and rates [STEPS].
+
+    It gives the new weights and state, and the average of the weights on the way, which is quieter.
+    """
+    return run(_descend, weights, state, fixed, (examples, rates), static=(loss,))
+
+
+def learning_rates(stretches: int, calls: int) -> np.ndarray:
+    """[stretches, calls, STEPS]: they rise briefly, and then fall to zero."""
+    steps = np.arange(stretches * calls * STEPS)
+    rates = _RATE * np.minimum((steps + 1) / _WARMING, 1 - steps / len(steps))
+    return rates.astype(np.float32).reshape(stretches, calls, STEPS)
 
 
 def log_densities(
@@ -193,22 +229,23 @@ def log_densities(
     values, parts = np.broadcast_to(values, (len(values), len(inputs), values.shape[2])), []
     for start in range(0, len(inputs), SCORED):
         rows = np.minimum(np.arange(start, start + SCORED), len(inputs) - 1)
-        parts.append(_run(_score, weights, frames, inputs[rows], values[:, rows]))
+        parts.append(run(_score, weights, frames, inputs[rows], values[:, rows]))
     return np.hstack(parts)[:, : len(inputs)]
 
 
-def _run(function: Any, *arguments: Any) -> Any:
+def run(function: Any, *arguments: Any, static: tuple[Any, ...] = ()) -> Any:
+    """`function(*static, *arguments)` in float32, compiled once for each shape."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((x.shape, x.dtype) for x in leaves)
     with jax.enable_x64(False):
         with _COMPILING:
-            executable = _compiled(function, structure, shapes)
+            executable = _compiled(function, static, structure, shapes)
         return jax.device_get(executable(*arguments))
 
 
 @lru_cache(32)
-def _compiled(function: Any, structure: Any, shapes: tuple[Any, ...]) -> Any:
+def _compiled(function: Any, static: Any, structure: Any, shapes: tuple[Any, ...]) -> Any:
     with jax.default_matmul_precision("highest"):  # a GPU would round a narrow mode away
         abstract = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-        lowered = jax.jit(function).lower(*abstract)
+        lowered = jax.jit(partial(function, *static)).lower(*abstract)
     return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)

@@ -36,7 +36,7 @@ def vary_in_shape(datasets: list[Any]) -> bool:
 
 def are_counts(data: Any) -> bool:
     """Whether its numbers are all whole, or NaN."""
-    return not any(np.any(abs(array.real - np.round(array.real)) > 0) for array in _arrays(data))
+    return not any(np.any(abs(array.real - np.round(array.real)) > 0) for array in numbers_in(data))
 
 
 def gaps_in(data: Any) -> dict[Any, np.ndarray]:
@@ -46,7 +46,7 @@ def gaps_in(data: Any) -> dict[Any, np.ndarray]:
 
 
 def same_data(first: Any, second: Any) -> bool:
-    arrays = [list(_arrays(data)) for data in (first, second)]
+    arrays = [list(numbers_in(data)) for data in (first, second)]
     return len(arrays[0]) == len(arrays[1]) and all(
         a.shape == b.shape and np.allclose(a, b, rtol=_ROUNDING, atol=0, equal_nan=True)
         for a, b in zip(*arrays, strict=True)
@@ -76,10 +76,10 @@ def parts_of(data: Any) -> list[Any]:
     return list(data.values()) if isinstance(data, Mapping) else [data]
 
 
-def _arrays(data: Any) -> list[np.ndarray]:
+def numbers_in(data: Any) -> list[np.ndarray]:
     if (array := as_numbers(data)) is not None:
         return [array.astype(np.result_type(array, float))]
     if hasattr(data, "items"):
-        return [array for _, part in data.items() for array in _arrays(part)]
+        return [array for _, part in data.items() for array in numbers_in(part)]
     inner = data if isinstance(data, tuple | list) else ()
-    return [array for part in inner for array in _arrays(part)]
+    return [array for part in inner for array in numbers_in(part)]

@@ -101,10 +101,18 @@ class HostSimulator(Simulator):
 
     def data_on_host(self, theta: Any, keys: np.ndarray, inputs: Any) -> list[Any]:
         """Each data set as the simulator made it, or None if it failed."""
+        found = dict(x for some in self.stream_data_on_host(theta, keys, inputs) for x in some)
+        return [found.get(index) for index in range(len(keys))]
+
+    def stream_data_on_host(
+        self, theta: Any, keys: np.ndarray, inputs: Any
+    ) -> Generator[list[tuple[int, Any]]]:
+        """The same with their indices, as they finish."""
         job = self.job(Conditions(inputs, None))._replace(wants_data=True)
-        with self.workers.open():
-            results = self.workers.run(job, self._calls(theta, keys, join=False))
-        return [_only(x) if self.workers.batched and x is not None else x for x in results]
+        calls, batched = self._calls(theta, keys, join=False), self.workers.batched
+        with self.workers.open(), closing(self.workers.stream(job, calls)) as stream:
+            for results in stream:
+                yield [(i, _only(x) if batched and x is not None else x) for i, x in results]
 
     @contextmanager
     def running(self, interrupted: Any, conditions: Conditions) -> Generator[None]:

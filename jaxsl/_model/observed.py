@@ -13,13 +13,13 @@ from jaxsl._model.simulator import Simulator
 from jaxsl._model.workers.task import over_parts
 
 
-def as_simulated(simulator: Simulator, data: Any) -> tuple[Any, Any]:
+def as_simulated(simulator: Simulator, data: Any, any_length: bool = False) -> tuple[Any, Any]:
     """The data as arrays to store, or None if they cannot be; and as `summarize` gets them."""
     expected, made = simulator.data_shapes, simulator.probed.worked
     if not isinstance(expected, Mapping):
         if hasattr(data, "data_vars") and len(data.data_vars) == 1:
             data = next(iter(data.data_vars.values()))
-        return _match(simulator, data, expected, made, "The data")
+        return _match(simulator, data, expected, made, "The data", any_length)
     if not hasattr(data, "keys"):
         raise TypeError(f"simulate returns a dict of {list(expected)}, so data must be one too.")
     labels = list(data.keys())
@@ -29,7 +29,9 @@ def as_simulated(simulator: Simulator, data: Any) -> tuple[Any, Any]:
     stored, given = {}, {}
     for label, name in zip(labels, names, strict=True):
         own, what = [x[name] for x in made], f"data[{name!r}]"
-        stored[name], given[name] = _match(simulator, data[label], expected[name], own, what)
+        stored[name], given[name] = _match(
+            simulator, data[label], expected[name], own, what, any_length
+        )
     return None if any(x is None for x in stored.values()) else stored, given
 
 
@@ -39,7 +41,7 @@ def numeric(data: Any) -> Any:
 
 
 def _match(
-    simulator: Simulator, value: Any, expected: Any, made: list[Any], what: str
+    simulator: Simulator, value: Any, expected: Any, made: list[Any], what: str, any_length: bool
 ) -> tuple[Any, Any]:
     """`made` is this part of each simulation that a NumPy model has run."""
     example = made[0] if made else np.zeros(())
@@ -54,6 +56,8 @@ def _match(
         )
     # Without summarize, the data are the summaries, and cannot vary in length.
     shapes = [np.shape(x) for x in made if simulator.model.summarize] or [expected.shape]
+    if any_length and expected.ndim:  # an axis whose sizes differ may have any
+        shapes.append((0, *expected.shape[1:]))
     array = _match_array(value, expected, shapes, what)
     narrow = as_arrays(array, simulator.dtype, "data")
     if not hasattr(example, "to_numpy"):

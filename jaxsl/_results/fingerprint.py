@@ -58,7 +58,7 @@ def fingerprint(
         "programs": {name: program.digest for name, program in programs.items() if program},
         "calls Python": simulator.on_host or any(x.opaque for x in programs.values() if x),
         "rewritten": simulator.rewrites,
-        "platform": _arithmetic(runner),
+        "platform": arithmetic(runner),
         "tracer": _tracer(),
     }
 
@@ -107,7 +107,7 @@ def simulator_differs(runner: Runner, written_on: str | None, path: Any, advice:
     """Refuse if it should have been exact. A chaotic simulator magnifies any change in rounding."""
     # An accelerator may tune its kernels, and order its sums, differently in each process.
     repeatable = runner.simulator.probed.repeatable and not runner.simulator.accelerated
-    if written_on == _arithmetic(runner) and repeatable:
+    if written_on == arithmetic(runner) and repeatable:
         raise refusal(path, SIMULATOR, advice)
     message = (
         f"The simulator's output differs from when {path} was written, but that may be from "
@@ -131,7 +131,7 @@ def _close(stored: list[Any], found: list[Any], tolerance: float) -> bool:
     )
 
 
-def _arithmetic(runner: Runner) -> str:
+def arithmetic(runner: Runner) -> str:
     """What decides the numbers that a key gives. Raise the rewriter's number when it alters any."""
     return describe_platform() + ", rewriter 2" * runner.simulator.rewrites
 

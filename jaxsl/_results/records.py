@@ -73,8 +73,7 @@ class RecordFile:
                 payload = file.read(min(size, self.length))
                 if len(payload) != size or zlib.crc32(payload) != checksum:
                     raise self.damaged("a checksum is wrong")
-                with np.load(io.BytesIO(payload), allow_pickle=False) as arrays:
-                    yield self._decode(json.loads(arrays["outline"].tobytes()), arrays)
+                yield from_npz(payload, self.schemas)
 
     def head(self, records: Iterator[Any], method: str) -> Any:
         """The first record, if the file is `method`'s. Those of `sample` do not name it."""
@@ -128,41 +127,51 @@ class RecordFile:
         return length
 
     def _frame(self, record: Any) -> bytes:
-        arrays: dict[str, Any] = {}
-        outline = json.dumps(self._encode(record, arrays)).encode()
-        np.savez(buffer := io.BytesIO(), outline=np.frombuffer(outline, np.uint8), **arrays)
-        payload = buffer.getvalue()
+        payload = to_npz(record, self.schemas)
         return _FRAME.pack(len(payload), zlib.crc32(payload)) + payload
 
-    def _encode(self, value: Any, arrays: dict[str, Any]) -> Any:
+
+def to_npz(record: Any, schemas: Mapping[str, Schema]) -> bytes:
+    """Its arrays are numbered, and the one named "outline" is JSON that says where each belongs."""
+    arrays: dict[str, Any] = {}
+
+    def encoded(value: Any) -> Any:
         if hasattr(value, "dtype"):
             arrays[name := str(len(arrays))] = np.asarray(value)
             return ["array", name]
-        for name, (kind, fields, _, parts) in self.schemas.items():
+        for name, (kind, fields, _, parts) in schemas.items():
             if type(value) is kind:
-                stored = dict(zip(fields.split(), parts(value), strict=False))
-                return [name, self._encode(stored, arrays)]
+                return [name, encoded(dict(zip(fields.split(), parts(value), strict=False)))]
         if isinstance(value, dict):
-            return ["dict", {key: self._encode(item, arrays) for key, item in value.items()}]
+            return ["dict", {key: encoded(item) for key, item in value.items()}]
         if type(value) in (list, tuple):
-            return [type(value).__name__, [self._encode(item, arrays) for item in value]]
+            return [type(value).__name__, list(map(encoded, value))]
         if value is None or jax.tree_util.all_leaves([value]):
             return ["plain", value]
-        return self._encode(jax.tree.leaves(value), arrays)  # the state of a user's own part
+        return encoded(jax.tree.leaves(value))  # the state of a user's own part
 
-    def _decode(self, outline: Any, arrays: Any) -> Any:
+    outline = json.dumps(encoded(record)).encode()
+    np.savez(buffer := io.BytesIO(), outline=np.frombuffer(outline, np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def from_npz(payload: bytes, schemas: Mapping[str, Schema]) -> Any:
+    def decoded(outline: Any) -> Any:
         match outline:
             case "plain", value:
                 return value
             case "array", name:
                 return arrays[name]
             case "dict", items:
-                return {key: self._decode(item, arrays) for key, item in items.items()}
+                return {key: decoded(item) for key, item in items.items()}
             case ("list" | "tuple") as kind, items:
-                return (list if kind == "list" else tuple)(self._decode(x, arrays) for x in items)
+                return (list if kind == "list" else tuple)(map(decoded, items))
             case _:
-                (kind, fields, build, _), stored = self.schemas[outline[0]], outline[1][1]
-                return (build or kind)(*(self._decode(stored[x], arrays) for x in fields.split()))
+                (kind, fields, build, _), stored = schemas[outline[0]], outline[1][1]
+                return (build or kind)(*(decoded(stored[x]) for x in fields.split()))
+
+    with np.load(io.BytesIO(payload), allow_pickle=False) as arrays:
+        return decoded(json.loads(arrays["outline"].tobytes()))
 
 
 def _header(length: int) -> bytes:

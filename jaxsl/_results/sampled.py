@@ -48,7 +48,9 @@ def result_attrs(runner: Runner, findings: Findings) -> dict[str, Any]:
         "blocks": blocks,
         "refresh": repr(estimator.refresh) if estimator.refresh._stores_noise else keyed,
         **{name: float(value) for name, value in chosen.items()},
-        "stopped": "interrupt" if findings.stopped == "interrupt" else findings.warmup_stopped or findings.stopped or "",
+        "stopped": "interrupt"
+        if findings.stopped == "interrupt"
+        else findings.warmup_stopped or findings.stopped or "",
         "ess": findings.health.ess,
         "r_hat": findings.health.r_hat,
         "acceptance": findings.acceptance,

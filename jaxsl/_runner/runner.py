@@ -95,7 +95,7 @@ class Runner:
     def _compiling(self, tile: int) -> Any:
         rows = np.zeros((tile, self.size)), np.zeros((tile, 2), np.uint32)
         arguments = self.problem.conditions, *rows
-        return self.compiler.start(over_rows, (_simulate, self.simulator), arguments)
+        return self.compiler.start(over_rows, (summaries_at, self.simulator), arguments)
 
     def unjournalled(self) -> "Runner":
         return replace(self, journal=Journal())
@@ -220,7 +220,9 @@ class Runner:
         simulator, conditions, *_ = self.problem
         if isinstance(simulator, HostSimulator):
             return simulator.run_on_host(self.prior(positions).theta, keys, conditions)
-        run = partial(self.compiler.map_rows, _simulate, simulator, (positions, keys), conditions)
+        run = partial(
+            self.compiler.map_rows, summaries_at, simulator, (positions, keys), conditions
+        )
         if tile:
             return run(tile, True)
         tile = layout.lot_tile(simulator, self.room, len(keys))
@@ -264,7 +266,7 @@ def _draw(prior: Prior, shared: Any, raw_key: jax.Array) -> jax.Array:
     return prior.draw(raw_key, *shared)
 
 
-def _simulate(simulator: Simulator, conditions: Conditions, position: Any, raw_key: Any) -> Any:
+def summaries_at(simulator: Simulator, conditions: Conditions, position: Any, raw_key: Any) -> Any:
     theta = simulator.cast(simulator.prior.evaluate(position, conditions.inputs).theta)
     return jnp.asarray(simulator.summaries(theta, simulator.noise(raw_key, conditions), conditions))
 

@@ -1,0 +1,1 @@
+"""`amortize`: one network for all the data sets of a model."""

@@ -1,0 +1,187 @@
+"""From data sets to their posteriors, as mixtures of normals, and to any doubts about those."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.random import Generator
+
+from jaxsl._inference.amortize.describing import observed_block, observed_evidence, with_design
+from jaxsl._inference.amortize.designs import beyond_training, require_form
+from jaxsl._inference.amortize.knowledge import Knowledge
+from jaxsl._inference.amortize.reading import column_names, named_arrays, read_data, side_by_side
+from jaxsl._learning import cascade as cascades
+from jaxsl._learning.cascade import Evidence
+from jaxsl._learning.ensemble import Normals, Threads
+from jaxsl._learning.novelty import excess
+from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning, SamplingWarning
+from jaxsl._model.datasets import gaps_in
+from jaxsl._model.problem import UndefinedSummaries
+from jaxsl._model.simulator import Conditions, Simulator
+from jaxsl._runner import devices
+from jaxsl._runner.runner import Runner
+
+_MOST_DISAGREEMENT = 0.8  # posterior sds, between the means of the two networks
+_EDGE = 3.3  # prior sds, beyond which lies one simulation in a thousand
+_FARTHEST = 5.5  # prior sds, beyond which there was no simulation at all
+_MOST_TRIES = 30
+
+
+class Reading(NamedTuple):
+    """One observed data set."""
+
+    data: Any  # as arrays to store, or None
+    inputs: Any
+    values: np.ndarray  # its rows with their covariates, or else its summaries with its design's
+    doubts: list[SamplingWarning]
+
+
+def read(knowledge: Knowledge, simulator: Simulator, data: Any, inputs: Any, own: bool) -> Reading:
+    """Unless the inputs are the data set's `own`, they are cut to its length."""
+    designs, description = knowledge.designs, knowledge.description
+    require_form(designs, inputs, "The data set")
+    any_length = designs.rows is not None and simulator.model.summarize is not None
+    stored, given = read_data(simulator, data, any_length)
+    arrays, rows = named_arrays(stored), None
+    if designs.rows is not None:
+        rows = _length(knowledge, arrays)
+        covered = designs.length_of(inputs)
+        if covered is not None and (covered < rows or (own and covered != rows)):
+            raise ValueError(
+                f"The data have {rows} rows, and their covariates have {covered}. Give each data "
+                "set its own as inputs=, with an entry for each row."
+            )
+        inputs = designs.taken(inputs, slice(rows))
+    covariates = designs.covariates(inputs, 1 if rows is None else rows)
+    if description.form is None:
+        values = with_design(
+            _summaries(knowledge, simulator, given, inputs), [rows or 0], covariates
+        )[0]
+    else:
+        cells = side_by_side([arrays[name][None] for name in knowledge.outline])[0]
+        _require_values(knowledge, cells)
+        rows = len(values := observed_block(description, cells, covariates))
+    return Reading(
+        stored,
+        inputs,
+        values,
+        list(map(ConvergenceWarning, beyond_training(designs, inputs, rows))),
+    )
+
+
+def _length(knowledge: Knowledge, arrays: dict[str, np.ndarray]) -> int:
+    if lacking := [name for name in knowledge.outline if name not in arrays]:
+        raise ValueError(f"The data lack {lacking}, which simulate returns. Add them.")
+    lengths = {name: len(x) for name, x in arrays.items()}
+    if len(set(lengths.values())) > len({x[0] for x in knowledge.outline.values()}):
+        raise ValueError(f"The arrays of the data differ in length: {lengths}. Pad them with NaN.")
+    if not max(lengths.values()):
+        raise UndefinedSummaries("The data set has no rows. Leave it out.")
+    return max(lengths.values())
+
+
+def _summaries(knowledge: Knowledge, simulator: Simulator, data: Any, inputs: Any) -> np.ndarray:
+    if gaps_in(data) and not knowledge.description.time_outs.any():
+        raise UndefinedSummaries(
+            "The data have NaN in them, and the network was trained on complete data. Train it with "
+            "summarize=jaxsl.summaries.exchangeable or series, or fit this one with jaxsl.sample."
+        )
+    found = simulator.summarize_observed(data, Conditions(inputs, None))
+    if broken := [x for x, y in zip(simulator.names, found, strict=True) if not np.isfinite(y)]:
+        raise UndefinedSummaries(f"The observed summaries {broken[:10]} are NaN or infinite.")
+    return found[None]
+
+
+def _require_values(knowledge: Knowledge, cells: np.ndarray) -> None:
+    ordinary = ~knowledge.description.time_outs
+    for column in np.flatnonzero(ordinary & ~np.isfinite(cells).all(0)):
+        name = column_names(knowledge.outline)[column]
+        if np.isinf(cells[:, column]).any():
+            raise UndefinedSummaries(
+                f"Some values of {name} are infinite. Write NaN for a missing one."
+            )
+        if np.isnan(cells[:, column]).all():
+            raise UndefinedSummaries(f"Every value of {name} is missing. Leave this data set out.")
+
+
+def evidence_of(knowledge: Knowledge, readings: list[Reading]) -> Evidence:
+    values, form = [x.values for x in readings], knowledge.description.form
+    return Evidence(np.array(values), None) if form is None else observed_evidence(form, values)
+
+
+def answered(
+    knowledge: Knowledge, evidence: Evidence
+) -> tuple[list[Normals], list[list[SamplingWarning]]]:
+    """For each data set, the mixture of each network [members, K, ...], and the doubts."""
+    cascade, threads = knowledge.cascade, Threads(devices.map_locally)
+    found = cascades.approach(cascade, evidence, threads)
+    guess = cascades.corrected(cascade.corrections[-1].ensemble, found, threads)
+    mixtures = cascades.final_posteriors(cascade, found)
+    novel = excess(
+        knowledge.novelty, *knowledge.description.to_judge(evidence.summaries, guess.mean)
+    )
+    means = np.einsum("nmk,nmkp->nmp", np.exp(mixtures.log_weight), mixtures.mean)
+    gaps = np.ptp(means, axis=1) / np.linalg.norm(np.linalg.inv(guess.whitening), axis=2)
+    doubts = [_doubts(knowledge, *x) for x in zip(novel, guess.mean, gaps, strict=True)]
+    return list(map(Normals, *mixtures)), doubts
+
+
+def _doubts(
+    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, gaps: np.ndarray
+) -> list[SamplingWarning]:
+    found: list[SamplingWarning] = list(map(ConvergenceWarning, knowledge.warnings))
+    refine = "jaxsl.sample(model, data, init=result) fits it afresh."
+    if novel.max() > 1:
+        names = np.array(knowledge.description.names)[~knowledge.description.of_design]
+        worst = list(dict.fromkeys(names[np.argsort(-novel)[: np.sum(novel > 1)]]))[:3]
+        found.append(
+            MisfitWarning(
+                f"The data are unlike any that were simulated, in {' and in '.join(worst)}. So the "
+                "model may be wrong for them, and the network's answer too. Look for outliers, "
+                f"other units or a prior that is too narrow. {refine}"
+            )
+        )
+    if np.abs(mean).max() > _EDGE:
+        found.append(
+            ConvergenceWarning(
+                "The posterior lies at the edge of the prior, where the network had few simulations. "
+                f"Train it with a prior that covers these data. {refine}"
+            )
+        )
+    elif gaps.max() > _MOST_DISAGREEMENT:
+        found.append(
+            ConvergenceWarning(
+                f"Two networks that were trained alike differ by {gaps.max():.1f} posterior sds on "
+                f"these data, so few simulations were like them. {refine}"
+            )
+        )
+    return found
+
+
+def drawn(
+    rng: Generator, knowledge: Knowledge, runner: Runner, mixture: Normals, count: int
+) -> dict[str, np.ndarray]:
+    """Each parameter's draws. They are fewer than `count` only if the prior excludes nearly all."""
+    weight, mean, factor = (
+        x.reshape(-1, *x.shape[2:]) for x in mixture._replace(log_weight=np.exp(mixture.log_weight))
+    )
+    parts, found = [], 0
+    while found < count and len(parts) < _MOST_TRIES:
+        noise = rng.standard_normal((count, mean.shape[1]))
+        ends = np.cumsum(rng.multinomial(count, weight / weight.sum()))
+        points = np.vstack(
+            [a + x @ b.T for a, b, x in zip(mean, factor, np.split(noise, ends[:-1]), strict=True)]
+        )
+        points = points.take(rng.permutation(count), axis=0)
+        point = runner.prior(knowledge.scale.points(points.clip(-_FARTHEST, _FARTHEST)))
+        kept = np.isfinite(point.log_density)
+        parts.append(
+            point.theta if kept.all() else jax.tree.map(lambda x, kept=kept: x[kept], point.theta)
+        )
+        found += kept.sum()
+    return {
+        x.name: np.concatenate([own[x.name] for own in parts], dtype=int if x.integer else float)[
+            :count
+        ]
+        for x in runner.simulator.prior.parameters
+    }

@@ -1,0 +1,319 @@
+"""`jaxsl.Amortized`: a trained network, and what can be done with it."""
+
+import json
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.random import Generator
+
+from jaxsl._inference.amortize.answers import Reading, answered, drawn, evidence_of, read
+from jaxsl._inference.amortize.describing import joined_evidence, simulated_evidence
+from jaxsl._inference.amortize.groups import group_of, likelihood_of, population_error
+from jaxsl._inference.amortize.identity import GLANCES, identity_of, require_same_model
+from jaxsl._inference.amortize.knowledge import Knowledge, load_knowledge, save_knowledge
+from jaxsl._inference.amortize.reading import Given, as_inputs, given_many, given_one
+from jaxsl._inference.amortize.source import Source, glance
+from jaxsl._inference.many import trouble_in, unfitted, warn_of_trouble
+from jaxsl._inference.opening import probing
+from jaxsl._learning.ensemble import Normals
+from jaxsl._messages.arguments import whole_number
+from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, warn_user
+from jaxsl._model.calling import declares
+from jaxsl._model.inspection import held, inspect_model, traced
+from jaxsl._model.model import Model
+from jaxsl._model.problem import Problem, UndefinedSummaries
+from jaxsl._model.simulator import Conditions, Probes, Simulator
+from jaxsl._results.groups import (
+    DRAWS,
+    common_attrs,
+    data_group,
+    inputs_digest,
+    parameter_group,
+    summaries_array,
+)
+from jaxsl._results.netcdf import as_result
+from jaxsl._results.table import Results
+from jaxsl._runner import devices
+from jaxsl._runner.budget import make_budget
+from jaxsl._runner.log import Log
+from jaxsl._runner.positions import prior_positions
+from jaxsl._runner.runner import Runner
+from jaxsl.random._keys import generator, random_keys
+
+_AT_ONCE = 2048  # data sets
+_DESIGNS_TO_CALIBRATE = 50
+_MOST_POPULATION_ERROR = 0.3  # posterior sds
+_FEW_DRAWS = 1000  # to rank a truth, or to find a posterior's range
+
+
+class Amortized:
+    """A network from `jaxsl.amortize`. It fits any data set of its model, with no simulation."""
+
+    def __init__(self, knowledge: Knowledge, simulator: Simulator, datasets: list[Any]) -> None:
+        """Use `jaxsl.amortize` or `Amortized.load`. A few simulated `datasets` show the data's form."""
+        if simulator.on_host:
+            simulator = replace(simulator, probed=Probes(datasets=datasets))
+        self._knowledge, example = knowledge, knowledge.designs.examples[0]
+        self._runner = _runner_for(simulator, example)
+        self._inputs = (
+            example if simulator.model.inputs is None else traced(simulator.model, None)[1]
+        )
+
+    def __repr__(self) -> str:
+        rows, names = (
+            self._knowledge.designs.rows,
+            ", ".join(self._runner.simulator.prior.free_names),
+        )
+        lengths = f", for {rows[0]} to {rows[1]} rows" if rows else ""
+        return f"<Amortized posterior of {names}{lengths}, from {self._knowledge.simulations:,} simulations>"
+
+    def fit(self, data: Any, *, inputs: Any = None, draws: int = 4000, seed: Any = 0) -> Any:
+        """The posterior of one data set, as `jaxsl.sample` would return it.
+
+        Args:
+            data: Shaped like a simulated data set, but for its length. NaN is a missing cell or, if
+                the simulator gives NaN in that column, a time-out. A data frame may also hold the
+                covariates, if the model's inputs are a dict with the names of their columns.
+            inputs: Replaces the model's.
+            draws: How many. They are independent, and come as one chain.
+            seed: An int or a PRNG key.
+        """
+        (reading,) = self._read(given_one(data, inputs, self._inputs), named=False)
+        if isinstance(reading, UndefinedSummaries):
+            raise reading
+        (result,), (doubts,) = self._results(
+            [reading], whole_number("draws", draws), _keys(seed, 1)
+        )
+        for warning in doubts:
+            warn_user(warning)
+        return result
+
+    def fit_many(
+        self, datasets: Any, *, inputs: Any = None, draws: int = 4000, seed: Any = 0
+    ) -> Results:
+        """The posterior of each data set, as `jaxsl.sample_many` would return them.
+
+        One warning names those in trouble. One that cannot be fitted gets a result with no draws.
+
+        Args:
+            datasets: A list, or a pandas `groupby` of a long data frame. The labels of its groups
+                are kept in `attrs["dataset"]`, and in the table.
+            inputs: A list as long, or a `groupby` with the same groups.
+            draws, seed: As for `fit`.
+        """
+        given, draws = given_many(datasets, inputs, self._inputs), whole_number("draws", draws)
+        readings, keys, found = self._read(given), _keys(seed, len(given.labels)), {}
+        sound = [i for i, x in enumerate(readings) if isinstance(x, Reading)]
+        for start in range(0, len(sound), _AT_ONCE):
+            some = sound[start : start + _AT_ONCE]
+            found.update(
+                zip(
+                    some,
+                    self._results([readings[i] for i in some], draws, keys[some])[0],
+                    strict=True,
+                )
+            )
+        results, model = Results(), self._runner.simulator.model
+        for index, label in enumerate(given.labels):
+            results.append(
+                found[index]
+                if index in found
+                else unfitted(model, self._inputs, str(readings[index]))
+            )
+            results[-1].attrs["dataset"] = label
+        warn_of_trouble(given.labels, results)
+        return results
+
+    def log_likelihood(self, datasets: Any, *, inputs: Any = None) -> Callable[..., jax.Array]:
+        """A differentiable JAX function for the likelihood of each data set, up to a constant.
+
+        It takes a dict of θ on its own scale, with a leading axis of data sets, and gives a value for
+        each. A parameter without that axis is shared by all. Give its sum to `numpyro.factor` to put
+        a hierarchy over the data sets. The population must lie within the prior of the model.
+
+        Args:
+            datasets, inputs: As for `fit_many`.
+        """
+        given, knowledge, prior = (
+            given_many(datasets, inputs, self._inputs),
+            self._knowledge,
+            self._runner.simulator.prior,
+        )
+        readings, rng = self._read(given), np.random.default_rng(0)
+        for label, reading in zip(given.labels, readings, strict=True):
+            if not isinstance(reading, Reading):
+                raise ValueError(f"Data set {label!r}: {reading}")
+        mixtures, doubts = answered(knowledge, evidence_of(knowledge, readings))
+        doubts = [x.doubts + more for x, more in zip(readings, doubts, strict=True)]
+        if trouble := trouble_in(
+            given.labels, [list(map(str, x)) for x in doubts], list(map(_converged, doubts))
+        ):
+            warn_user(trouble)
+        if (error := population_error(knowledge.bias, mixtures)) > _MOST_POPULATION_ERROR:
+            warn_user(
+                f"The network's errors add up over these {len(readings)} data sets, and may move a "
+                f"population's mean by {error:.1f} of its posterior sd. That grows as the root of "
+                "their number. Narrow the prior to the population and train again, or widen its "
+                f"intervals by {np.hypot(1, error) - 1:.0%}."
+            )
+        wide, groups = self._runner.prior(prior_positions(rng, self._runner, _FEW_DRAWS)).theta, []
+        for reading, mixture in zip(readings, mixtures, strict=True):
+            runner = self._runner_with(reading.inputs)
+            if runner is not self._runner:
+                wide = runner.prior(prior_positions(rng, runner, _FEW_DRAWS)).theta
+            groups.append(
+                group_of(prior, mixture, drawn(rng, knowledge, runner, mixture, _FEW_DRAWS), wide)
+            )
+        own = [x.inputs for x in readings] if declares(prior.model.prior, "inputs") else None  # ty: ignore[invalid-argument-type]
+        return likelihood_of(prior, knowledge.scale, groups, own)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write one `.npz` file, with no pickle. It holds up to 64 of the designs, and no data."""
+        return save_knowledge(self._knowledge, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Model) -> "Amortized":
+        """Read what `save` wrote. A few simulations make sure that the model is the same."""
+        model, budget = held(model), make_budget(None, None)
+        knowledge = load_knowledge(path, traced(model, None)[1])
+        example = knowledge.designs.examples[0]
+        simulator, example = inspect_model(model, example, probing(budget)._replace(repeat=True))
+        datasets = glance(runner := _runner_for(simulator, example), GLANCES)
+        require_same_model(
+            knowledge.identity, identity_of(runner, datasets), runner, f"The network {path}"
+        )
+        return cls(knowledge, simulator, datasets)
+
+    def _read(self, given: Given, named: bool = True) -> list[Any]:
+        """A `Reading` of each, or why it has none. A wrong form anywhere is an error now."""
+        simulator, found = self._runner.simulator, []
+        for label, data, inputs in zip(*given, strict=True):
+            try:
+                arrays = as_inputs(inputs, self._inputs, simulator.dtype)
+                found.append(read(self._knowledge, simulator, data, arrays, inputs is not None))
+            except UndefinedSummaries as error:
+                found.append(error)
+            except (ValueError, TypeError) as error:
+                raise (type(error)(f"Data set {label!r}: {error}") if named else error) from None
+        return found
+
+    def _runner_with(self, inputs: Any) -> Runner:
+        simulator = self._runner.simulator
+        return (
+            _runner_for(simulator, inputs)
+            if declares(simulator.model.prior, "inputs")
+            else self._runner
+        )  # ty: ignore[invalid-argument-type]
+
+    def _results(
+        self, readings: list[Reading], draws: int, keys: np.ndarray
+    ) -> tuple[list[Any], list[list[SamplingWarning]]]:
+        with devices.one_blas_thread():
+            mixtures, doubts = answered(self._knowledge, evidence_of(self._knowledge, readings))
+            doubts = [x.doubts + more for x, more in zip(readings, doubts, strict=True)]
+            return self._built(readings, mixtures, doubts, draws, keys), doubts
+
+    def _built(
+        self,
+        readings: list[Reading],
+        mixtures: list[Normals],
+        doubts: list[Any],
+        draws: int,
+        keys: np.ndarray,
+    ) -> list[Any]:
+        """Labelling arrays takes longer than drawing them, so the labels are made once for all."""
+        knowledge, simulator = self._knowledge, self._runner.simulator
+        posterior, forms = (
+            parameter_group(self._runner, np.zeros((1, draws, self._runner.size)), DRAWS),
+            {},
+        )
+        common = common_attrs(self._runner, "amortize") | {
+            "simulations_total": knowledge.simulations,
+            "stopped": "",
+        }
+
+        def observed(reading: Reading) -> xr.Dataset:
+            found, parts = xr.Dataset(), jax.tree.leaves(reading.data)
+            if parts:
+                if (form := tuple(x.shape for x in parts)) not in forms:
+                    forms[form] = data_group(
+                        simulator.model, jax.tree.map(np.asarray, reading.data), ()
+                    )
+                found = forms[form].copy(data=dict(zip(forms[form].data_vars, parts, strict=True)))
+            if knowledge.description.form is None:
+                found["summaries"] = summaries_array(
+                    simulator, reading.values[-len(simulator.used) :], ()
+                )
+            return found
+
+        def built(index: int) -> Any:
+            reading, rng = readings[index], np.random.default_rng(keys[index])
+            theta = drawn(rng, knowledge, self._runner_with(reading.inputs), mixtures[index], draws)
+            if len(next(iter(theta.values()))) < draws:
+                doubts[index].append(
+                    ConvergenceWarning("The prior excludes the network's draws, so there are none.")
+                )
+                return unfitted(simulator.model, self._inputs, "\n".join(map(str, doubts[index])))
+            groups = {
+                "posterior": posterior.copy(data={k: x[None] for k, x in theta.items()}),
+                "observed_data": observed(reading),
+            }
+            verdict = {
+                "converged": int(_converged(doubts[index])),
+                "warnings": json.dumps(list(map(str, doubts[index]))),
+            }
+            return as_result(
+                groups, common | verdict | {"inputs_digest": inputs_digest(reading.inputs)}
+            )
+
+        return [built(index) for index in range(len(readings))]
+
+    def _replicated(
+        self, rng: Generator, count: int, theta: Any
+    ) -> tuple[dict[str, np.ndarray], list[Any]]:
+        """For `calibrate`: the θ of new simulations across the designs and lengths, and their fits."""
+        knowledge = self._knowledge
+        source, parts, truths, readings = (
+            Source(self._runner, knowledge.designs, knowledge.outline),
+            [],
+            [],
+            [],
+        )
+        with self._runner.watching_workers():
+            for some in np.array_split(range(count), min(count, _DESIGNS_TO_CALIBRATE)):
+                lot, inputs = source.lot(rng, len(some), theta)
+                owners, evidence = simulated_evidence(
+                    rng, knowledge.description, lot._replace(lengths=lot.lengths[:1]), 0
+                )
+                if len(owners):
+                    parts.append(evidence)
+                    truths.append(self._runner_with(inputs).prior(lot.positions[owners]).theta)
+                    readings += [Reading(None, inputs, x, []) for x in evidence.summaries]
+        if not parts:
+            return {}, []
+        results = self._built(
+            readings,
+            *answered(knowledge, joined_evidence(parts)),
+            _FEW_DRAWS,
+            random_keys(rng, len(readings)),
+        )
+        return jax.tree.map(lambda *x: np.concatenate(x), *truths), results
+
+
+def _runner_for(simulator: Simulator, inputs: Any) -> Runner:
+    problem = Problem(simulator, Conditions(inputs, None), np.zeros(len(simulator.used)), None)
+    return Runner(problem, Log(make_budget(None, None)))
+
+
+def _keys(seed: Any, count: int) -> np.ndarray:
+    return random_keys(generator(seed, "amortized fits"), count)
+
+
+def _converged(doubts: list[SamplingWarning]) -> bool:
+    return not any(isinstance(x, ConvergenceWarning) for x in doubts)

@@ -1,0 +1,77 @@
+"""What tells the model of a network, or of its checkpoint, from another model.
+
+It is what the model computes at a few points. Its traced program would not do, since that changes
+with the version of JAX, and a saved network must outlive that.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsl._inference.amortize.source import has_rows
+from jaxsl._model.datasets import numbers_in
+from jaxsl._results.fingerprint import arithmetic
+from jaxsl._runner.runner import Runner
+
+GLANCES = 8  # simulations
+_VALUES = 256  # that are kept of each
+_AGREEING = 0.9  # the share of values that must agree, since rounding can flip a count
+
+
+def identity_of(runner: Runner, datasets: list[Any]) -> dict[str, Any]:
+    """`datasets` are from `glance`."""
+    simulator, model = runner.simulator, runner.simulator.model
+    point = runner.prior(np.random.default_rng(0).standard_normal((GLANCES, runner.size)))
+    values = [
+        np.real(x).ravel()[:: -(-x.size // _VALUES) or 1]
+        for data in datasets
+        for x in numbers_in(data)
+    ]
+    summaries = []
+    if not has_rows(model):
+        summaries = [simulator.summarize_observed(x, runner.problem.conditions) for x in datasets]
+    return {
+        "described": {
+            "parameters": [f"{item.name}{list(item.shape)}" for item in simulator.prior.free],
+            "summaries": model.summarize.__name__ if has_rows(model) else simulator.names,  # ty: ignore[unresolved-attribute]
+            "failures": model.failures,
+        },
+        "prior": np.concatenate(
+            [point.log_density, *(point.theta[x.name].ravel() for x in simulator.prior.free)]
+        ),
+        "simulator": np.concatenate([[], *values]),
+        "summarize": np.concatenate([[], *summaries]),
+        "platform": f"{arithmetic(runner)}, {simulator.dtype}",
+    }
+
+
+def require_same_model(
+    stored: dict[str, Any], found: dict[str, Any], runner: Runner, what: str
+) -> None:
+    def refusal(difference: str) -> ValueError:
+        return ValueError(
+            f"{what} is from another model, which differs in {difference}. Give the model that it "
+            "was made with, or train again under another file name."
+        )
+
+    for name, value in stored["described"].items():
+        if found["described"][name] != value:
+            raise refusal(f"{name}: {value} there, and {found['described'][name]} here")
+    if not _agree(stored["prior"], found["prior"], 1):
+        raise refusal("its prior")
+    if _agree(stored["simulator"], found["simulator"], 1):
+        if not _agree(stored["summarize"], found["summarize"], 1):
+            raise refusal("its summaries")
+    elif runner.simulator.probed.repeatable and stored["platform"] == found["platform"]:
+        raise refusal("its simulator")
+    elif not _agree(stored["simulator"], found["simulator"], _AGREEING):
+        runner.log.warn(
+            f"The simulator's output differs from when {what} was made, but that may be from "
+            "another platform, or from randomness of its own. jaxsl.calibrate(network) tells."
+        )
+
+
+def _agree(stored: np.ndarray, found: np.ndarray, share: float) -> bool:
+    if stored.shape != found.shape:
+        return False
+    return np.isclose(stored, found, 1e-4, 1e-6, equal_nan=True).sum() >= share * stored.size

@@ -1,0 +1,90 @@
+"""One round of training, and what is measured on the last one."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.random import Generator
+
+from jaxsl._inference.amortize.describing import Description
+from jaxsl._inference.amortize.table import Corpus, joined_corpus
+from jaxsl._learning import cascade as cascades
+from jaxsl._learning.cascade import Approach, Cascade
+from jaxsl._learning.ensemble import Threads
+from jaxsl._learning.error import shared_bias
+from jaxsl._learning.novelty import Novelty, make_novelty
+from jaxsl._learning.rows.fixed import RowForm
+from jaxsl._statistics.sinh_arcsinh import SinhArcsinh
+
+_MOVED = 0.1  # nats a parameter: after a greater gain, the estimates deserve a new correction
+_LOTS_AT_ONCE = 128
+_MEMORY_SHARE = 0.2  # that the rows may take, since they are copied
+_MOST_JUDGED = 40_000
+
+
+class Lesson(NamedTuple):
+    cascade: Cascade
+    corpus: Corpus
+    approach: Approach  # of all the corpus, to the last correction
+    gain: float  # on the held-out data sets, in nats a parameter
+
+
+def taught(
+    rng: Generator,
+    last: Lesson | None,
+    new: list[Corpus],
+    form: RowForm | None,
+    scale: SinhArcsinh,
+    threads: Threads,
+    memory: float,
+) -> Lesson:
+    """It adds a correction while those gain much, and then trains the last one on more data."""
+    if last is None:
+        corpus, found, before = joined_corpus(new), None, -np.inf
+        cascade, extends = cascades.started(form, corpus.evidence.summaries), True
+    else:
+        cascade, parts, approaches = last.cascade, [last.corpus], [last.approach]
+        sheets = [x.evidence.sheets for x in (last.corpus, *new)]
+        fits = all(sheets) and sum(x.cells.nbytes for x in sheets if x) < _MEMORY_SHARE * memory
+        extends = last.gain > _MOVED and (fits or form is None)
+        while new:  # so that rows which are no longer needed are freed as it goes
+            parts.append(joined_corpus(new[:_LOTS_AT_ONCE]))
+            del new[:_LOTS_AT_ONCE]
+            approaches.append(cascades.approach(cascade, parts[-1].evidence, threads))
+            parts = parts if extends else [x.without_rows for x in parts]
+        corpus, found = (
+            joined_corpus(parts),
+            jax.tree.map(lambda *x: np.concatenate(x), *approaches),
+        )
+    points = scale.normal(corpus.positions)
+    training, held_out = (
+        rng.permutation(np.flatnonzero(x)) for x in (~corpus.unseen, corpus.unseen)
+    )
+    if found is not None:
+        before = cascades.held_out_score(cascade, found.take(held_out), points[held_out])
+    if extends or found is None:
+        guess = cascades.prior_guess(*points.shape)
+        if found is not None:
+            guess = cascades.corrected(cascade.corrections[-1].ensemble, found, threads)
+        cascade, found = cascades.extended(
+            rng, cascade, corpus.evidence, points, guess, training, threads
+        )
+    cascade = cascades.refined(rng, cascade, found, points, training, held_out, threads)
+    after = cascades.held_out_score(cascade, found.take(held_out), points[held_out])
+    return Lesson(cascade, corpus, found, (after - before) / points.shape[1])
+
+
+def checks_of(
+    rng: Generator, lesson: Lesson, description: Description, scale: SinhArcsinh
+) -> tuple[Novelty, float]:
+    """What tells a data set that is unlike the simulations, and the bias that groups share."""
+    corpus, ensemble = lesson.corpus, lesson.cascade.corrections[-1].ensemble
+    some = rng.permutation(len(corpus.positions))[:_MOST_JUDGED]
+    means = cascades.corrected(ensemble, lesson.approach.take(some), Threads()).mean
+    novelty = make_novelty(rng, *description.to_judge(corpus.evidence.summaries[some], means))
+    tests = np.flatnonzero(corpus.unseen & corpus.first)[:_MOST_JUDGED]
+    guess = cascades.corrected(ensemble, lesson.approach.take(tests), Threads())
+    sds = np.linalg.norm(np.linalg.inv(guess.whitening), axis=2)
+    return novelty, shared_bias(
+        guess.mean, (scale.normal(corpus.positions[tests]) - guess.mean) / sds
+    )

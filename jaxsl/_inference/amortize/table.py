@@ -1,0 +1,135 @@
+"""The growing table of simulated data sets, and its checkpoint.
+
+The first record of a checkpoint says what run it belongs to, and each later one holds whole lots.
+Resuming trains the networks again, and repeats no simulation that was saved.
+"""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsl._inference.amortize.describing import Description, joined_evidence, simulated_evidence
+from jaxsl._inference.amortize.identity import require_same_model
+from jaxsl._inference.amortize.source import Simulated, Source
+from jaxsl._learning.cascade import Evidence
+from jaxsl._results.fingerprint import refusal
+from jaxsl._results.records import RecordFile, Schema
+from jaxsl._runner import devices
+from jaxsl.random._keys import generator
+
+_SCHEMAS = {"lot": Schema(Simulated, "positions values covariates lengths cost")}
+_HELD_OUT = 16  # one simulation in this many is never trained on
+_SECONDS_BETWEEN_SAVES = 0.5
+_AT_ONCE = 8  # lots of a JAX simulator, which the cores share
+
+
+class Corpus(NamedTuple):
+    """Simulated data sets. Several may be cut from one simulation."""
+
+    positions: np.ndarray
+    evidence: Evidence
+    unseen: np.ndarray  # whether each is held out from training
+    first: np.ndarray  # whether it is the first of its simulation
+
+    @property
+    def without_rows(self) -> "Corpus":
+        return self._replace(evidence=self.evidence._replace(sheets=None))
+
+
+def joined_corpus(parts: list[Corpus]) -> Corpus:
+    positions, evidence, unseen, first = zip(*parts, strict=True)
+    return Corpus(
+        np.vstack(positions), joined_evidence(list(evidence)), np.hstack(unseen), np.hstack(first)
+    )
+
+
+def lot_size(number: int) -> int:
+    """The first lots are small, so that a small budget still meets many designs and lengths."""
+    return 16 if number < 64 else 64 if number < 256 else 256
+
+
+class Supply:
+    """Lots in a fixed order: first those of the checkpoint, and then new ones."""
+
+    def __init__(self, source: Source, seed: Any, path: Any, identity: dict[str, Any]) -> None:
+        self.source, self.seed, self.count = source, seed, 0
+        self.file = None if path is None else RecordFile(path, _SCHEMAS)
+        self._ready: list[Simulated] = []
+        self._unsaved: list[Simulated] = []
+        self._saved_at = time.perf_counter()
+        if self.file is not None and self.file.holds_anything:
+            records = self.file.read()
+            stored = self.file.head(records, "amortize")["identity"]
+            require_same_model(stored, identity, source.runner, f"The checkpoint {path}")
+            for name, value in stored["call"].items():
+                if identity["call"][name] != value:
+                    raise refusal(path, name)
+            self._ready = [lot for record in records for lot in record]
+        elif self.file is not None:
+            self.file.rewrite([{"method": "amortize", "identity": identity}])
+
+    def lots(self) -> Iterator[tuple[int, Simulated]]:
+        """With their numbers. It raises `Stopped` when the budget allows no more."""
+        runner = self.source.runner
+        while True:
+            if not self._ready:
+                self._simulate()
+            lot, self.count = self._ready.pop(0), self.count + 1
+            runner.log.spend(lot.cost, lot.cost)
+            yield self.count - 1, lot
+
+    def more(
+        self,
+        found: list[Corpus],
+        description: Description,
+        wanted: float,
+        most: float,
+        seconds: float,
+    ) -> list[Corpus]:
+        """Until there are `wanted` data sets, or `most` simulations in all, or it is this late."""
+        budget, found, lots = self.source.runner.budget, list(found), self.lots()
+        count = sum(len(x.positions) for x in found)
+        while count < wanted and budget.simulations < most and budget.seconds < seconds:
+            some = [next(lots)]
+            while self._ready and len(some) < _AT_ONCE and budget.simulations < most:
+                some.append(next(lots))
+            found += (new := self.described(some, description))
+            count += sum(len(x.positions) for x in new)
+        return found
+
+    def described(
+        self, lots: list[tuple[int, Simulated]], description: Description
+    ) -> list[Corpus]:
+        def one(item: tuple[int, Simulated]) -> Corpus:
+            (number, lot), spacing = item, self.source.spacing
+            rng = generator(self.seed, f"gaps of lot {number}")
+            owners, evidence = simulated_evidence(rng, description, lot, spacing)
+            first = np.isin(np.arange(len(owners)), np.unique(owners, return_index=True)[1])
+            return Corpus(lot.positions[owners], evidence, owners % _HELD_OUT == 0, first)
+
+        return [x for x in devices.map_locally(one, lots) if len(x.positions)]
+
+    def _simulate(self) -> None:
+        runner, on_host = self.source.runner, self.source.runner.simulator.on_host
+        runner.budget.check(1)
+        numbers = np.arange(self.count, self.count + (1 if on_host else _AT_ONCE))
+        ends = np.minimum(np.cumsum([lot_size(x) for x in numbers]), runner.budget.simulations_left)
+        jobs = [x for x in zip(numbers, np.diff(ends, prepend=0).astype(int), strict=True) if x[1]]
+
+        def simulated(job: tuple[int, int]) -> Simulated:
+            return self.source.lot(generator(self.seed, f"lot {job[0]}"), job[1])[0]
+
+        self._ready = (
+            list(map(simulated, jobs)) if on_host else devices.map_locally(simulated, jobs)
+        )
+        self._unsaved += self._ready if self.file else []
+        if time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+            self.save()
+
+    def save(self) -> None:
+        file, warn = self.file, self.source.runner.log.warn
+        if file and self._unsaved and file.try_to(lambda: file.append(self._unsaved), warn):
+            self._unsaved = []
+        self._saved_at = time.perf_counter()

@@ -1,0 +1,183 @@
+"""The posterior of any data set, from networks that each correct the one before.
+
+A long data set pins θ to a hundredth of the prior's width, and one network is not that exact. So
+each learns θ in the units of the last one's posterior, where what is left to learn is of size one.
+All of this happens on a scale where the prior is about standard normal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl._learning import network
+from jaxsl._learning.encoding import encode
+from jaxsl._learning.ensemble import (
+    Ensemble,
+    Examples,
+    Normals,
+    Threads,
+    posteriors,
+    trained,
+    untrained,
+)
+from jaxsl._learning.learner import MEMBERS
+from jaxsl._learning.rows.fixed import RowForm
+from jaxsl._learning.rows.scores import Guess, Scorer, Sheets, newton_steps, trained_scorer
+from jaxsl._statistics.em import Parts
+
+_PASSES, _SCORER_PASSES = 200, 130  # times the data sets to the power 3/4
+_MOST_LOOKED_AT = 4096  # held-out data sets, during training
+_WORST = -20.0  # nats below the median, so that no one held-out data set decides
+_JITTER = 1e-5  # of a covariance's trace, which covers float32's rounding of it
+
+
+class Evidence(NamedTuple):
+    """Data sets, as the networks get them."""
+
+    summaries: np.ndarray  # [n, d]
+    sheets: Sheets | None  # their rows, if summaries are to be learned from those
+
+    def take(self, chosen: np.ndarray) -> "Evidence":
+        return Evidence(self.summaries[chosen], self.sheets and self.sheets.take(chosen))
+
+
+class Correction(NamedTuple):
+    scorer: Scorer | None
+    ensemble: Ensemble
+
+
+class Cascade(NamedTuple):
+    form: RowForm | None
+    used: np.ndarray  # the summaries that vary, and repeat no other
+    corrections: list[Correction]
+
+
+class Approach(NamedTuple):
+    """What one correction starts from, for some data sets."""
+
+    guess: Guess
+    inputs: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Approach":
+        return Approach(self.guess.take(chosen), self.inputs[chosen])
+
+
+def started(form: RowForm | None, summaries: np.ndarray) -> Cascade:
+    some = summaries[:: -(-len(summaries) // 8192)]
+    distinct = np.sort(np.unique(some, axis=1, return_index=True)[1])
+    return Cascade(form, distinct[np.ptp(some[:, distinct], axis=0) > 0], [])
+
+
+def approach(cascade: Cascade, evidence: Evidence, threads: Threads) -> Approach:
+    """To the last correction."""
+    size, found = len(cascade.corrections[0].ensemble.centre), None
+    guess = prior_guess(len(evidence.summaries), size)
+    for number, (scorer, _) in enumerate(cascade.corrections):
+        if found is not None:
+            guess = corrected(cascade.corrections[number - 1].ensemble, found, threads)
+        found = _approach(cascade, scorer, evidence, guess, threads)
+    assert found is not None
+    return found
+
+
+def prior_guess(count: int, size: int) -> Guess:
+    return Guess(np.zeros((count, size)), np.broadcast_to(np.eye(size), (count, size, size)))
+
+
+def _approach(
+    cascade: Cascade, scorer: Scorer | None, evidence: Evidence, guess: Guess, threads: Threads
+) -> Approach:
+    def learned(chosen: np.ndarray) -> np.ndarray:
+        assert scorer and cascade.form and evidence.sheets
+        return newton_steps(scorer, cascade.form, evidence.sheets.take(chosen), guess.take(chosen))
+
+    parts = [evidence.summaries[:, cascade.used], guess.summaries]
+    parts += [threads.by_rows(learned, np.arange(len(guess.mean)))] if scorer else []
+    return Approach(guess, np.hstack(parts))
+
+
+def corrected(ensemble: Ensemble, found: Approach, threads: Threads) -> Guess:
+    """The normal density with the members' average mean and covariance."""
+
+    def moments(rows: np.ndarray) -> np.ndarray:
+        inputs = encode(ensemble.encoder, rows)
+        inputs = np.resize(inputs, (network.SCORED, *inputs.shape[1:]))
+        each = [network.run(network.moments, x, ensemble.frames, inputs) for x in ensemble.members]
+        own = [np.vstack([mean[None], squares - mean * mean[:, None]]) for mean, squares in each]
+        return np.mean(own, 0, float).transpose(2, 0, 1)[: len(rows)]
+
+    def update(chosen: np.ndarray) -> np.ndarray:
+        old, inputs = found.take(chosen)
+        new = np.vstack(
+            [moments(x) for x in np.split(inputs, range(0, len(inputs), network.SCORED)[1:])]
+        )
+        shift, covariance = new[:, 0], new[:, 1:]
+        jitter = _JITTER * (np.einsum("nii->n", covariance) + np.square(shift).sum(1))
+        factor = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(shift.shape[1]))
+        mean = old.mean + np.linalg.solve(old.whitening, shift[..., None])[..., 0]
+        return np.hstack([mean[:, None], np.tril(np.linalg.solve(factor, old.whitening))])
+
+    both = threads.by_rows(update, np.arange(len(found.inputs)))
+    return Guess(both[:, 0], both[:, 1:])
+
+
+def extended(
+    rng: np.random.Generator,
+    cascade: Cascade,
+    evidence: Evidence,
+    points: np.ndarray,
+    guess: Guess,
+    training: np.ndarray,
+    threads: Threads,
+) -> tuple[Cascade, Approach]:
+    """With one more correction, of this `guess`. Its networks for θ are not trained yet."""
+    scorer, size = None, points.shape[1]
+    if cascade.corrections and cascade.form and evidence.sheets:
+        examples = evidence.sheets.take(training), points[training], guess.take(training)
+        passes = _SCORER_PASSES * len(training) ** 0.75
+        scorer = trained_scorer(rng, cascade.form, *examples, passes, threads)
+    found = _approach(cascade, scorer, evidence, guess, threads)
+    standard_normal = Parts(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+    ensemble = untrained(rng, found.inputs[training[:8192]], standard_normal, MEMBERS, False)
+    return cascade._replace(corrections=[*cascade.corrections, Correction(scorer, ensemble)]), found
+
+
+def refined(
+    rng: np.random.Generator,
+    cascade: Cascade,
+    found: Approach,
+    points: np.ndarray,
+    training: np.ndarray,
+    held_out: np.ndarray,
+    threads: Threads,
+) -> Cascade:
+    """After the last correction has been trained on these data sets, from where it stood."""
+    *earlier, last = cascade.corrections
+    examples, passes = (
+        Examples(found.guess.whitened(points), found.inputs),
+        _PASSES * len(training) ** 0.75,
+    )
+    tests, flat = examples.take(held_out[:_MOST_LOOKED_AT]), np.zeros(len(training))
+    ensemble = trained(rng, last.ensemble, examples.take(training), flat, tests, passes, threads)
+    return cascade._replace(corrections=[*earlier, last._replace(ensemble=ensemble)])
+
+
+def held_out_score(cascade: Cascade, found: Approach, points: np.ndarray) -> float:
+    """The mean log density of the θ that gave each data set."""
+    ensemble = cascade.corrections[-1].ensemble
+    tests = (
+        encode(ensemble.encoder, found.inputs),
+        ensemble.standardised(found.guess.whitened(points))[None],
+    )
+    each = [network.log_densities(x, ensemble.frames, *tests)[0] for x in ensemble.members]
+    scores = np.logaddexp.reduce(each) + found.guess.summaries[:, points.shape[1] :].sum(1)
+    return float(np.fmax(scores, np.nanmedian(scores) + _WORST).mean() - np.log(len(each)))
+
+
+def final_posteriors(cascade: Cascade, found: Approach) -> Normals:
+    """Each array has the leading axes [data sets, members]."""
+    members = posteriors(cascade.corrections[-1].ensemble, found.inputs)
+    log_weight, mean, factor = (np.stack(x, axis=1) for x in zip(*members, strict=True))
+    unwhitening = np.linalg.inv(found.guess.whitening)[:, None, None]
+    mean = found.guess.mean[:, None, None] + (unwhitening @ mean[..., None])[..., 0]
+    return Normals(log_weight, mean, np.tril(unwhitening @ factor))
