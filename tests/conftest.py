@@ -16,6 +16,7 @@ LENGTHY = (
     *(f"tests/test_{name}.py" for name in ("bolfi", "evidence", "mode", "variational")),
     *(f"tests/test_{name}.py" for name in ("likelihoods_robust", "accelerator", "batches")),
     "tests/test_learning_runs.py",
+    "tests/test_amortize.py",
     "tests/test_bad_inputs.py::test_a_constant_summary",
     "tests/test_bad_inputs.py::test_a_summary_that_is_the_sum_of_two_others",
     "tests/test_bad_inputs.py::test_failed_simulations_count_against_theta",

@@ -8,6 +8,7 @@ from benchmarks import goodness, goodness_fitted, hands_off, identifiability, st
 from benchmarks.automatic_summaries.__main__ import main as automatic_summaries
 from benchmarks.emulation.__main__ import main as emulation
 from benchmarks.gpu.__main__ import main as gpu
+from benchmarks.many_data_sets.__main__ import main as many_data_sets
 from benchmarks.normality.__main__ import main as normality
 from benchmarks.speed.__main__ import main as speed
 from tests.helpers import data_file
@@ -66,3 +67,9 @@ def test_emulation(part, capsys):
 def test_automatic_summaries(group, capsys):
     automatic_summaries([group, "--quick"])
     assert f"{group}:" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("part", ["networks", "sample", "hierarchy"])
+def test_many_data_sets(part, capsys):
+    many_data_sets([part, "--seeds", "7:8", "--simulations", "20000", "--groups", "5"])
+    assert ("| race | 5 |" if part == "hierarchy" else "| all | 1 |") in capsys.readouterr().out

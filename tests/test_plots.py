@@ -197,3 +197,26 @@ def test_arviz_and_plot_draw_a_loaded_result(method, toy_result, tmp_path):
 def test_a_prior_with_a_factor_works_if_arviz_was_imported_first():
     code = "import arviz, numpyro.distributions, jaxsl; jaxsl.predict(jaxsl.models.ma2(), draws=2)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+@pytest.mark.parametrize("kind", ["marginals", "pairs"])
+def test_named_results_are_overlaid_on_the_users_axes_with_the_truth(kind):
+    first = normal("ab")
+    fits = {"$_$": made(first), "moved": made({k: x + 3 for k, x in first.items()}, converged=0)}
+    own, axes = pyplot.subplots(2, 2)
+    figure = jaxsl.plot(fits, kind, truth={"a": 40, "b": 0}, labels={"a": "Area"}, axes=axes)
+    figure.canvas.draw()
+    assert figure is own and len(figure.axes) == 4
+    assert all(x in words(figure) for x in ("$_$", "Area", "'moved' did not converge", "truth"))
+    low, high = axes[0, 0].get_xlim()
+    assert low < -1 and high > 40
+    with pytest.raises(ValueError, match=r"needs . axes, but got 1"):
+        jaxsl.plot(fits, kind, axes=axes[0, 0])
+
+
+def test_intervals_take_the_groups_of_a_hierarchy_from_its_vectors():
+    draws = np.random.default_rng(0).normal([1, 5, 9], 0.1, (2, 50, 3))
+    group = xr.Dataset({"rate": ((*DRAWS, "site"), draws)}, {"site": ["a", "b", "c"]})
+    (panel,) = jaxsl.plot(as_result({"posterior": group}, {}), "intervals").axes
+    np.testing.assert_allclose(panel.lines[0].get_xdata(), [1, 5, 9], atol=0.05)
+    assert [x.get_text() for x in panel.get_yticklabels()] == ["a", "b", "c"]

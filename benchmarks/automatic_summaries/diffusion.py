@@ -21,14 +21,14 @@ def density(time: Any, v: Any, a: Any, w: Any) -> Any:
     return standard * jnp.exp(-v * a * w - v**2 * time / 2) / a**2
 
 
-def signed_times(theta: dict[str, Any], key: Any) -> Any:
+def signed_times(theta: dict[str, Any], key: Any, trials: int = TRIALS) -> Any:
     """The times, negated at the lower barrier, by inverting their CDF."""
     v, a, w, t0 = (theta[name] for name in BOUNDS)
     times = a**2 * _TIMES
     lower, upper = density(times, v, a, w) * times, density(times, -v, a, 1 - w) * times
     masses, grid = jnp.append(lower[::-1], upper), jnp.append(-times[::-1], times)
     cdf = (jnp.cumsum(masses) - masses / 2) / masses.sum()
-    signed = jnp.interp(jax.random.uniform(key, (TRIALS,)), cdf, grid)
+    signed = jnp.interp(jax.random.uniform(key, (trials,)), cdf, grid)
     return signed + jnp.sign(signed) * t0
 
 

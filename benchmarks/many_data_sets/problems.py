@@ -35,17 +35,25 @@ class Cohort(NamedTuple):
 
     @property
     def model(self) -> jaxsl.Model:
+        """It makes the most rows."""
+        return self._model(self.designs[0] if self.study.covariates else np.zeros((ROWS[1], 0)))
+
+    def model_for(self, index: int) -> jaxsl.Model:
+        """It makes data like one data set."""
+        return self._model(self.designs[index])
+
+    def _model(self, design: np.ndarray) -> jaxsl.Model:
         study, names = self.study, list(self.study.parameters)
 
         def simulate(theta: dict[str, Any], key: Any, inputs: Any) -> Any:
-            x = inputs if study.covariates else np.zeros((ROWS[1], 0))
+            x = inputs if study.covariates else design
             return study.simulate(key, x, *(theta[name] for name in names))
 
         return jaxsl.Model(
             {name: x.distribution() for name, x in zip(names, self.priors, strict=True)},
             simulate,
             summarize=jaxsl.summaries.series if study.in_time else jaxsl.summaries.exchangeable,
-            inputs=self.designs[0] if study.covariates else None,
+            inputs=design if study.covariates else None,
         )
 
     @property

@@ -15,8 +15,11 @@ from jaxsl._model.datasets import gaps_in
 from jaxsl._model.inspection import held
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem
+from jaxsl._model.shortened import at_length_of
+from jaxsl._model.simulator import Simulator
+from jaxsl._results.fingerprint import later_summaries
 from jaxsl._results.groups import inputs_digest
-from jaxsl._results.netcdf import groups_of
+from jaxsl._results.netcdf import groups_of, is_amortized
 from jaxsl._runner.budget import Budget
 from jaxsl._runner.runner import Runner
 from jaxsl.likelihoods import Gaussian
@@ -29,7 +32,23 @@ def reopened(
 ) -> Generator[tuple[Runner, BlackBox]]:
     """A runner for what the result was fitted to, and the summaries that its likelihood used."""
     model = held(model)
-    observation = _observation(unobserved(model, inputs, budget).problem, result, inputs)
+    blank, observed = (
+        unobserved(model, inputs, budget).problem,
+        groups_of(result).get("observed_data"),
+    )
+    if observed is None or not ("summaries" in observed or is_amortized(result)):
+        raise ValueError("The result holds no observed summaries. Use one from jaxsl.sample.")
+    data, names = _stored_data(blank.simulator, observed), blank.simulator.names
+    if is_amortized(result) and data is not None:
+        model, own = at_length_of(model, blank, data)
+        blank, inputs = unobserved(model, own, budget).problem, own
+        _require_inputs(result, blank)
+    elif inputs is None:
+        _require_inputs(result, blank)
+    if "summaries" in observed and (later := later_summaries(_names(observed), names)):
+        model = held(model.drop_summaries(*later))
+        blank = unobserved(model, inputs, budget).problem
+    observation = _observation(blank.simulator, observed, data)
     with opened(model, *observation, inputs, budget, progress) as runner:
         selection, lists = None, ("summaries_used", "summaries_pinned")
         if lists[0] in result.attrs:
@@ -58,30 +77,38 @@ def prior_runner(model: Model, result: Any) -> Runner:
     return runner
 
 
-def _observation(blank: Problem, result: Any, inputs: Any) -> tuple[Any, Any]:
-    """The data if `summarize` refers to them or they have gaps, and otherwise the summaries."""
-    simulator, observed = blank.simulator, groups_of(result).get("observed_data")
-    if observed is None or "summaries" not in observed:
-        raise ValueError("The result holds no observed summaries. Use one from jaxsl.sample.")
-    fitted = result.attrs.get("inputs_digest")
-    if inputs is None and fitted not in (None, inputs_digest(blank.conditions.inputs)):
+def _require_inputs(result: Any, blank: Problem) -> None:
+    if result.attrs.get("inputs_digest") not in (None, inputs_digest(blank.conditions.inputs)):
         raise ValueError(
             "The result was fitted with other inputs than the model's. Give them again as inputs=."
         )
-    names = [str(name) for name in observed["summary"].values]
-    if set(names) != set(simulator.names):
+
+
+def _names(observed: Any) -> list[str]:
+    return [str(name) for name in observed["summary"].values]
+
+
+def _stored_data(simulator: Simulator, observed: Any) -> Any:
+    stored = {str(k): v.values for k, v in observed.data_vars.items() if k != "summaries"}
+    if not isinstance(simulator.data_shapes, Mapping):
+        return stored.get("data")
+    labels = {k: k if k in stored else f"data_{k}" for k in simulator.data_shapes}
+    return {k: stored[label] for k, label in labels.items() if label in stored} or None
+
+
+def _observation(simulator: Simulator, observed: Any, data: Any) -> tuple[Any, Any]:
+    """The data if `summarize` refers to them or they have gaps, and otherwise the summaries."""
+    if "summaries" not in observed:
+        return data, None
+    if set(names := _names(observed)) != set(simulator.names):
         raise ValueError(
             f"The result has the summaries {names}, but the model has {simulator.names}. Give the "
             "model that was fitted."
         )
-    stored = {str(k): v.values for k, v in observed.data_vars.items() if k != "summaries"}
-    if not stored or not (declares(simulator.model.summarize, "observed") or gaps_in(stored)):
-        values = dict(zip(names, observed["summaries"].values, strict=True))
-        return None, np.array([values[name] for name in simulator.names])
-    if not isinstance(simulator.data_shapes, Mapping):
-        return stored["data"], None
-    labels = {k: k if k in stored else f"data_{k}" for k in simulator.data_shapes}
-    return {k: stored[label] for k, label in labels.items() if label in stored}, None
+    if data is not None and (declares(simulator.model.summarize, "observed") or gaps_in(data)):
+        return data, None
+    values = dict(zip(names, observed["summaries"].values, strict=True))
+    return None, np.array([values[name] for name in simulator.names])
 
 
 def recorded_likelihood(given: Any, attrs: Mapping[str, Any]) -> Any:

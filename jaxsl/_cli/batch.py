@@ -1,4 +1,4 @@
-"""`jaxsl sample --group`: one fit for each group of rows, and one table of them all."""
+"""`--group`: one fit for each group of rows, and one table of them all."""
 
 import contextlib
 import csv
@@ -42,6 +42,11 @@ def fit_groups(options: Namespace, groups: dict[str, DataFile], arguments: dict[
     # Whatever a simulator prints must not get into the table or the JSON.
     with contextlib.redirect_stdout(sys.stderr):
         results = _fitted(options, files, arguments)
+    return report_groups(options, labels, results)
+
+
+def report_groups(options: Namespace, labels: list[str], results: list[Any]) -> int:
+    """Save and print their table, and give the exit status."""
     warn_of_trouble(labels, results)
     table = table_of(labels, results).reset_index()
     try:

@@ -58,6 +58,17 @@ def sample(options: Namespace) -> int:
     return _fit(options, jaxsl.sample, model, **observation, **arguments)
 
 
+def amortize(options: Namespace) -> int:
+    from jaxsl._cli import batch, network  # slow to import
+
+    batch.check_flags(options)
+    groups, description = read_groups(_source(options), options.group, **_flags(options))
+    _say(description)
+    with contextlib.redirect_stdout(sys.stderr):
+        results = network.fit_groups(options, groups)
+    return batch.report_groups(options, list(groups), results)
+
+
 def emulate(options: Namespace) -> int:
     model, arguments = _for_emulation(options)
     names = "simulations", "draws", "max_seconds", "checkpoint"
@@ -139,10 +150,12 @@ def _source(options: Namespace) -> str:
     if source is None or (options.data and options.data != source):
         raise ValueError("Give one file: the data, or the observed summaries with --summaries.")
     require_writable(options.out)
-    files = source, options.out, options.checkpoint, *(options.table or ())
+    files = source, options.out, options.checkpoint, options.network, *(options.table or ())
     paths = [Path(x).resolve() for x in files if x]
     if len(set(paths)) < len(paths):
-        raise ValueError("The data, --out, --checkpoint and --table must be different files.")
+        raise ValueError(
+            "The data, --out and any --checkpoint, --network or --table must be different files."
+        )
     _use_cache(options)
     return source
 

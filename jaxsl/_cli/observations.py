@@ -16,7 +16,7 @@ def observation(are_summaries: bool, simulator: Simulator, read: DataFile) -> di
     if are_summaries:
         return {"summaries": _summaries(simulator, read)}
     if isinstance(simulator.data_shapes, dict):
-        columns = _by_name(read.names, read.values.T)
+        columns = by_name(read.names, read.values.T)
         if not columns:
             raise ValueError(
                 f"Give the file a header with the names {list(simulator.data_shapes)}."
@@ -24,7 +24,7 @@ def observation(are_summaries: bool, simulator: Simulator, read: DataFile) -> di
         return {"data": columns}
     example = simulator.probed.example if simulator.on_host else None
     if read.names and any(isinstance(name, str) for name in getattr(example, "columns", ())):
-        return {"data": _by_name(read.names, read.values.T)}
+        return {"data": by_name(read.names, read.values.T)}
     shape = simulator.data_shapes.shape
     if np.squeeze(read.values).shape == tuple(size for size in shape if size != 1):
         return {"data": read.values.reshape(shape)}
@@ -47,10 +47,10 @@ def _summaries(simulator: Simulator, read: DataFile) -> Any:
     # A model that returns a bare vector has no names that the file's could be checked against.
     if not labels or (is_bare and not any(matched(labels, simulator.all_names).values())):
         return values
-    return _by_name(labels, values)
+    return by_name(labels, values)
 
 
-def _by_name(names: Sequence[str], values: np.ndarray) -> dict[str, Any]:
+def by_name(names: Sequence[str], values: np.ndarray) -> dict[str, Any]:
     if doubled := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"The file has {doubled[0]!r} more than once. Keep one, or rename them.")
     return dict(zip(names, values, strict=False))

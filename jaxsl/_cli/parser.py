@@ -26,7 +26,8 @@ def build_parser() -> argparse.ArgumentParser:
         "jaxsl", description="Fit a simulator to data, with no likelihood."
     )
     parser.add_argument("--version", action="version", version=f"jaxsl {jaxsl.__version__}")
-    parser.set_defaults(model=None, checkpoint=None, table=None)  # for the commands without them
+    # For the commands without them.
+    parser.set_defaults(model=None, checkpoint=None, table=None, network=None, summaries=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
@@ -50,12 +51,14 @@ def build_parser() -> argparse.ArgumentParser:
     suggest = add("suggest", "write a CSV file of parameter values to simulate next")
     _add_observation(suggest, "where to write the parameter values (.csv)")
     suggest.add_argument("--count", type=int, required=True, help="how many rows")
+    amortize = add("amortize", "train one network, and fit each group of a file's rows", _STATUS)
+    _add_network(amortize)
     for command in (emulate, suggest):
         command.add_argument("--table", action="extend", nargs="+", metavar="FILE", help=_TABLE)
-    for command in (sample, emulate):
+    for command in (sample, emulate, amortize):
         command.add_argument("--max-seconds", type=float)
         command.add_argument("--checkpoint", metavar="FILE", help=_CHECKPOINT)
-    for command in (demo, sample, emulate, suggest):
+    for command in (demo, sample, emulate, suggest, amortize):
         command.add_argument("--seed", type=int, default=0)
         command.add_argument("--no-progress", action="store_true")
         command.add_argument(
@@ -108,6 +111,20 @@ def _add_observation(
         help="the file holds observed summaries, not data",
     )
     add("--shortcut", action="store_true", help="use a bundled model's exact shortcut")
+    _add_reading(command.add_argument_group("reading the data file").add_argument)
+
+
+def _add_network(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", help=_MODEL)
+    add("data", help="CSV, TSV, text or xlsx; columns named like the model's inputs are covariates")
+    add("--group", metavar="COLUMN", required=True, help="the label of each row's data set")
+    add("--out", metavar="FILE", required=True, help="where to save the table of fits (.csv)")
+    add("--results", metavar="FOLDER", help="also save each fit's result here")
+    add("--network", metavar="FILE", help="load it from here or, if there is none, save it (.npz)")
+    add("--rows", type=int, nargs=2, metavar=("LEAST", "MOST"), help="default: those of the groups")
+    add("--simulations", type=int, help="the most to train on")
+    add("--draws", type=int, default=4000)
     _add_reading(command.add_argument_group("reading the data file").add_argument)
 
 

@@ -59,7 +59,8 @@ def _cells(x: dict[str, Any]) -> list[str]:
     ratio = abs(x["mean"]) / x["sd"] if x["sd"] else 1
     digits = min(3 + max(math.floor(math.log10(max(ratio, 1))), 0), 15)
     mean, low, high = (f"{x[key]:#.{digits}g}" for key in ("mean", "q5", "q95"))
-    return [mean, f"{x['sd']:#.3g}", low, high, f"{x['ess']:.0f}", f"{x['r_hat']:.3f}"]
+    r_hat = "" if math.isnan(x["r_hat"]) else f"{x['r_hat']:.3f}"
+    return [mean, f"{x['sd']:#.3g}", low, high, f"{x['ess']:.0f}", r_hat]
 
 
 def as_json(value: Any) -> str:

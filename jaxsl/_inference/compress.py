@@ -14,6 +14,7 @@ from jaxsl._model.inspection import held, traced
 from jaxsl._model.model import Model, Shortcut
 from jaxsl._model.problem import Problem, bind_without_simulating
 from jaxsl._model.simulator import Simulator
+from jaxsl._results.fingerprint import later_summaries
 from jaxsl._results.groups import inputs_digest
 from jaxsl._results.netcdf import groups_of, is_result
 from jaxsl._results.starts import posterior_values
@@ -91,6 +92,8 @@ def _fitted_problem(model: Model, result: Any, groups: Any, inputs: Any) -> Prob
     stored = dict(zip(names, observed["summaries"].values, strict=True))
     problem = _from_data(model, simulator, observed, inputs)
     own = (problem.simulator if problem else simulator).names or names
+    if later := later_summaries(names, own):
+        return _fitted_problem(held(model.drop_summaries(*later)), result, groups, inputs)
     if missing := [name for name in own if name not in stored]:
         raise ValueError(f"The result lacks the model's summaries {missing[:10]}. {_ADVICE}")
     values = np.array([stored[name] for name in own])

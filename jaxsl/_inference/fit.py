@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from jaxsl._inference.drawing import Draws, drawn, trace_of
 from jaxsl._inference.learned import draws_wanted, learned_from, learned_result
+from jaxsl._inference.row_scores import learns_from_rows
 from jaxsl._messages.exceptions import MisfitWarning, SamplingWarning, Stopped
 from jaxsl._results.checkpoints import Checkpoint, restored, snapshot
 from jaxsl._results.conflict import conflict
@@ -24,6 +25,7 @@ from jaxsl._runner.runner import Runner
 from jaxsl._statistics.mixture import Mixture, blend, student_mixture
 from jaxsl._statistics.normal_mixtures import best_mixture
 from jaxsl.mcmc._step import StepInfo
+from jaxsl.stages import Search
 from jaxsl.stages._base import Plan, Population, Stage
 from jaxsl.stages._misfit import report_misfit
 from jaxsl.stages._pilot import Pilot, run_pilot
@@ -182,8 +184,11 @@ def _warmed(
 
     # The draws are tested too. That is enough after earlier chains, and a journal that was written
     # without this test must be replayed without it.
-    refit = start.resume is not None and start.resume.simulations is not None
-    tested = testing is not None and not refit and (not checkpoint or checkpoint.names_its_method)
+    tested = testing is not None and (not checkpoint or checkpoint.names_its_method)
+    if tested and learns_from_rows(runner):
+        schedule = [start.resume or start.shared or Search()]
+    elif start.resume is not None and start.resume.simulations is not None:
+        tested = False
     try:
         warmed = warm_up(rng, runner, plan, schedule, start, rules_out_chains if tested else None)
         if checkpoint is not None and isinstance(warmed, Warmed) and not warmed.stopped:
@@ -195,6 +200,9 @@ def _warmed(
 
 
 def _normal_at(rng: Generator, runner: Runner, population: Population) -> bool | None:
+    """Ready-made summaries never pass, since only learning can add what they leave out."""
+    if learns_from_rows(runner):
+        return False
     box = runner.black_box(population.selection)
     return normal_enough(rng, box, population.positions, runner.budget.simulations_left)
 

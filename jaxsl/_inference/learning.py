@@ -1,6 +1,7 @@
 """Rounds of simulating and learning, until the learned posterior's error is small."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
+from jaxsl._inference.row_scores import learns_from_rows, with_learned_score
 from jaxsl._learning.design import design_around
 from jaxsl._learning.ensemble import Examples, Threads
 from jaxsl._learning.error import SMALL, combined
@@ -18,6 +20,7 @@ from jaxsl._runner import devices
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics import mixture
 from jaxsl._statistics.changes import Change
+from jaxsl._statistics.clouds import Shape
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.normal_mixtures import blended
 
@@ -64,6 +67,14 @@ def learn_posterior(
     It gives up if round after round of summaries `misses` the observation.
     """
     learned, budget, missed = None, runner.budget, 0
+    if learns_from_rows(runner):
+        heaviest = np.argmax(peaks.weight)
+        peak = Shape(peaks.mean[heaviest], np.linalg.cholesky(peaks.covariance[heaviest]))
+        runner.log.watcher.stage("learn")
+        try:
+            runner = with_learned_score(rng, runner, peak, threads(runner))
+        except Stopped as stop:
+            return Ending(None, stop.reason)
     left = budget.simulations_left if budget.max_simulations < np.inf else USUAL_LIMIT
     room = budget.max_memory / _BYTES_PER_VALUE / (runner.size + len(runner.problem.observed))
     limit = "max_memory" if room < left else "max_simulations"
@@ -140,7 +151,12 @@ def _target(runner: Runner, designs: tuple[Design, ...]) -> Target:
         terms = [np.log(x.draws) + log_density(x, positions) for x in designs]
         return logsumexp(terms, axis=0)
 
-    return Target(runner.problem.observed, lambda x: values_and_prior(runner, x), log_design)
+    return target_of(runner, log_design)
+
+
+def target_of(runner: Runner, log_design: Callable[[np.ndarray], np.ndarray]) -> Target:
+    prior = partial(values_and_prior, runner)
+    return Target(runner.problem.observed, prior, log_design, pooled=not runner.variant)
 
 
 def simulated(

@@ -4,7 +4,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Generator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxsl._model.inspection import inspect_model, traced
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem, bind
 from jaxsl._model.simulator import Conditions
-from jaxsl._results.fingerprint import SIMULATOR, OtherRewriting, refusal
+from jaxsl._results.fingerprint import SIMULATOR, FewerSummaries, OtherRewriting, refusal
 from jaxsl._results.groups import DRAWS, observed_group, parameter_group
 from jaxsl._runner.budget import Budget, make_budget
 from jaxsl._runner.devices import one_blas_thread
@@ -63,13 +63,17 @@ def opened(
 
 
 def rewriting_as_saved(run: Callable[..., Any]) -> Callable[..., Any]:
-    """A call goes on as its checkpoint began: as written, if that is older than rewriting."""
+    """A call goes on as its checkpoint began: as written, or blind to covariates, if it did so."""
 
     @functools.wraps(run)
     def resumed(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
-        with suppress(OtherRewriting):
+        try:
             return run(call, interrupted)
-        model = call.model.replace(rewrite=not call.model.rewrite, _traces=None)
+        except FewerSummaries as later:
+            model = call.model.drop_summaries(*later.args).replace(_traces=None)
+            return resumed(SimpleNamespace(**vars(call) | {"model": model}), interrupted)
+        except OtherRewriting:
+            model = call.model.replace(rewrite=not call.model.rewrite, _traces=None)
         try:
             return run(SimpleNamespace(**vars(call) | {"model": model}), interrupted)
         except OtherRewriting:  # a NumPy simulator has taken the place of one in JAX

@@ -11,15 +11,17 @@ import numpy as np
 
 from jaxsl._inference.drawing import require_room_for_draws
 from jaxsl._inference.fit import fit
-from jaxsl._inference.opening import opened, rewriting_as_saved, warn_of_model
+from jaxsl._inference.opening import opened, rewriting_as_saved, unobserved, warn_of_model
 from jaxsl._inference.options import check_sizes, make_goal, make_plan, make_schedule
 from jaxsl._inference.sharing import Sharing
 from jaxsl._messages.arguments import is_auto
 from jaxsl._model.model import Model
+from jaxsl._model.shortened import at_length_of
 from jaxsl._results.checkpoints import Checkpoint
 from jaxsl._results.convergence import first_length
 from jaxsl._results.files import exclusive
 from jaxsl._results.fingerprint import compare_probes, fingerprint, probes, replay, require_same
+from jaxsl._results.netcdf import is_amortized
 from jaxsl._results.starts import Start, read_start
 from jaxsl._runner.budget import Budget, make_budget
 from jaxsl._runner.forecast import Forecast, typical_effort
@@ -58,7 +60,8 @@ def sample(
     """Draw from the posterior given the summaries.
 
     Where the summaries are normal enough, it runs synthetic likelihood chains. Where they are not,
-    it learns the posterior with a small network. `attrs["method"]` says which. Any of `likelihood`,
+    it learns the posterior with a small network. So it does with ready-made summaries, to which it
+    adds some that it learns from the rows. `attrs["method"]` says which. Any of `likelihood`,
     `proposal`, `refresh`, `warmup` and `simulations_per_step` asks for the chains, whatever the
     summaries.
 
@@ -126,7 +129,10 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
     may_learn = all(map(is_auto, (call.likelihood, *choices, call.warmup)))
     goal, rng = make_goal(call.draws, call.ess), generator(call.seed, "sample")
     schedule = make_schedule(call.warmup, call.init is not None)
-    observed = call.model, call.data, call.summaries, call.inputs
+    model, inputs = call.model, call.inputs
+    if is_amortized(call.init) and call.data is not None:  # which a network takes at any length
+        model, inputs = at_length_of(model, unobserved(model, inputs, budget).problem, call.data)
+    observed = model, call.data, call.summaries, inputs
     with (
         exclusive(call.checkpoint),
         opened(*observed, budget, call.progress, bool(call.checkpoint), quiet, False) as runner,

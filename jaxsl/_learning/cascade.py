@@ -22,10 +22,11 @@ from jaxsl._learning.ensemble import (
 )
 from jaxsl._learning.learner import MEMBERS
 from jaxsl._learning.rows.fixed import RowForm
-from jaxsl._learning.rows.scores import Guess, Scorer, Sheets, newton_steps, trained_scorer
+from jaxsl._learning.rows.regression import Sheets
+from jaxsl._learning.rows.scores import Guess, Scorer, newton_steps, trained_scorer
 from jaxsl._statistics.em import Parts
 
-_PASSES, _SCORER_PASSES = 200, 130  # times the data sets to the power 3/4
+_PASSES, _SCORER_PASSES = 230, 150  # times the data sets to the power 3/4
 _MOST_LOOKED_AT = 4096  # held-out data sets, during training
 _WORST = -20.0  # nats below the median, so that no one held-out data set decides
 _JITTER = 1e-5  # of a covariance's trace, which covers float32's rounding of it
@@ -70,18 +71,20 @@ def started(form: RowForm | None, summaries: np.ndarray) -> Cascade:
 
 def approach(cascade: Cascade, evidence: Evidence, threads: Threads) -> Approach:
     """To the last correction."""
-    size, found = len(cascade.corrections[0].ensemble.centre), None
-    guess = prior_guess(len(evidence.summaries), size)
-    for number, (scorer, _) in enumerate(cascade.corrections):
-        if found is not None:
-            guess = corrected(cascade.corrections[number - 1].ensemble, found, threads)
-        found = _approach(cascade, scorer, evidence, guess, threads)
-    assert found is not None
-    return found
+    *earlier, last = cascade.corrections
+    size = len(last.ensemble.centre)
+    guess = _guess(cascade._replace(corrections=earlier), evidence, size, threads)
+    return _approach(cascade, last.scorer, evidence, guess, threads)
 
 
-def prior_guess(count: int, size: int) -> Guess:
-    return Guess(np.zeros((count, size)), np.broadcast_to(np.eye(size), (count, size, size)))
+def _guess(cascade: Cascade, evidence: Evidence, size: int, threads: Threads) -> Guess:
+    """After all the corrections. With none, it is the prior."""
+    if not cascade.corrections:
+        shape = len(evidence.summaries), size
+        return Guess(np.zeros(shape), np.broadcast_to(np.eye(size), (*shape, size)))
+    return corrected(
+        cascade.corrections[-1].ensemble, approach(cascade, evidence, threads), threads
+    )
 
 
 def _approach(
@@ -93,7 +96,7 @@ def _approach(
 
     parts = [evidence.summaries[:, cascade.used], guess.summaries]
     parts += [threads.by_rows(learned, np.arange(len(guess.mean)))] if scorer else []
-    return Approach(guess, np.hstack(parts))
+    return Approach(guess, np.hstack(parts, dtype=np.float32))
 
 
 def corrected(ensemble: Ensemble, found: Approach, threads: Threads) -> Guess:
@@ -121,25 +124,34 @@ def corrected(ensemble: Ensemble, found: Approach, threads: Threads) -> Guess:
     return Guess(both[:, 0], both[:, 1:])
 
 
-def extended(
+def rescored(
     rng: np.random.Generator,
     cascade: Cascade,
     evidence: Evidence,
     points: np.ndarray,
-    guess: Guess,
     training: np.ndarray,
+    extends: bool,
     threads: Threads,
 ) -> tuple[Cascade, Approach]:
-    """With one more correction, of this `guess`. Its networks for θ are not trained yet."""
-    scorer, size = None, points.shape[1]
-    if cascade.corrections and cascade.form and evidence.sheets:
+    """With the last correction's scorer trained on these data sets, but not yet its networks for θ.
+
+    If it `extends` the cascade, that correction is a new one. The first has no scorer, since there
+    is no estimate to take the score at.
+    """
+    last, size = (cascade.corrections or [None])[-1], points.shape[1]
+    base = cascade if extends else cascade._replace(corrections=cascade.corrections[:-1])
+    scorer, guess = None, _guess(base, evidence, size, threads)
+    if last and base.corrections and cascade.form and evidence.sheets:
         examples = evidence.sheets.take(training), points[training], guess.take(training)
         passes = _SCORER_PASSES * len(training) ** 0.75
-        scorer = trained_scorer(rng, cascade.form, *examples, passes, threads)
+        scorer = trained_scorer(rng, cascade.form, *examples, passes, threads, last.scorer)
     found = _approach(cascade, scorer, evidence, guess, threads)
-    standard_normal = Parts(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
-    ensemble = untrained(rng, found.inputs[training[:8192]], standard_normal, MEMBERS, False)
-    return cascade._replace(corrections=[*cascade.corrections, Correction(scorer, ensemble)]), found
+    if last and not extends:
+        ensemble = last.ensemble
+    else:
+        standard_normal = Parts(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+        ensemble = untrained(rng, found.inputs[training[:8192]], standard_normal, MEMBERS, False)
+    return cascade._replace(corrections=[*base.corrections, Correction(scorer, ensemble)]), found
 
 
 def refined(

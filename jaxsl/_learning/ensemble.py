@@ -102,7 +102,7 @@ def trained(
 
     def train(job: tuple[np.random.Generator, Network]) -> Network:
         (own, weights), looks = job, []
-        state, order = network.initial_state(weights), np.zeros(0, int)
+        state, order = network.initial_state(weights, network.ADAM), np.zeros(0, int)
         for stretch in network.learning_rates(_LOOKS, calls):
             for rate in stretch:
                 threads.check()
@@ -111,7 +111,7 @@ def trained(
                 rows, order = order[: STEPS * BATCH].reshape(STEPS, BATCH), order[STEPS * BATCH :]
                 batches = inputs.take(rows, axis=0), values.take(rows, axis=0)
                 weights, state, average = network.descend(
-                    network.loss, weights, state, ensemble.frames, batches, rate
+                    network.loss, weights, state, ensemble.frames, batches, rate, network.ADAM
                 )
             scores = network.log_densities(average, ensemble.frames, *tests)[0]
             looks.append((average, np.fmax(scores, np.nanmedian(scores) + _WORST)))

@@ -80,7 +80,8 @@ def learn(
     if ensemble is None:
         overall = single(training.positions)
         guess = guess or (earlier.shape if earlier else overall)
-        ensemble = untrained(rng, training.rows, blended([(0.9, guess), (0.1, overall)]), MEMBERS)
+        frames = blended([(0.9, guess), (0.1, overall)])
+        ensemble = untrained(rng, training.rows, frames, MEMBERS, target.pooled)
     passes = _PASSES * len(training.rows) ** 0.75
     ensemble = trained(rng, ensemble, training, log_weights[~unseen], held_out, passes, threads)
 

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 
 from jaxsl._learning.encoding import VIEWS
+from jaxsl._learning.layers import Layer, ramp, random_layer
 from jaxsl._xla.options import CPU_OPTIONS
 
 BATCH, STEPS = 256, 50  # rows in a step, and steps in one call of the compiled program
@@ -24,17 +25,25 @@ _WIDTH, _BLOCKS = 32, 3
 _CHANNELS = 16  # of the pooling network
 _MOST_LOG_SCALE = 12.0
 _COMPILING = threading.Lock()  # the members of an ensemble all ask for one program at once
-_OPTIMIZER = optax.chain(
-    optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.98), optax.add_decayed_weights(0.05)
+
+
+def _clipped_and_decayed(direction: Any) -> Any:
+    return optax.chain(optax.clip_by_global_norm(2.0), direction, optax.add_decayed_weights(0.05))
+
+
+def _matrices(weights: Any) -> Any:
+    chosen = optax.contrib.MuonDimensionNumbers()
+    return jax.tree.map(lambda x: chosen if min(x.shape) > 1 else None, weights)
+
+
+# Both give the direction of ascent, which `_descend` scales by the rate.
+ADAM = _clipped_and_decayed(optax.scale_by_adam(b2=0.98))
+# Muon (Jordan et al. 2024) learns a weak signal from about a third of the examples that Adam needs.
+MUON = _clipped_and_decayed(
+    optax.contrib.muon(
+        -1.0, beta=0.9, adam_b2=0.98, muon_weight_dimension_numbers=_matrices, consistent_rms=0.7
+    )
 )
-
-
-class Layer(NamedTuple):
-    matrix: Any  # [outputs, inputs]
-    bias: Any  # [outputs, 1]
-
-    def __call__(self, inputs: Any) -> Any:
-        return self.matrix @ inputs + self.bias
 
 
 class Pooling(NamedTuple):
@@ -72,13 +81,6 @@ class Components(NamedTuple):
     mean: Any  # [K, p, n]
     log_scale: Any  # [K, p, n], the log of each coordinate's inverse sd given those before it
     slopes: Any  # [K, p, p, n], strictly lower triangular
-
-
-def random_layer(
-    rng: np.random.Generator, outputs: int, inputs: int, gain: float, bias: Any = 0.0
-) -> Layer:
-    matrix = rng.normal(0, gain / math.sqrt(inputs), (outputs, inputs))
-    return Layer(np.float32(matrix), np.float32(np.zeros((outputs, 1)) + bias))
 
 
 def initial_weights(
@@ -141,11 +143,6 @@ def _pooled(pooling: Pooling, views: Any) -> Any:
     return pooling.output((hidden * pooling.weight).sum(1) / size**0.5)
 
 
-def ramp(values: Any) -> Any:
-    """SiLU, for NumPy and JAX alike."""
-    return values / 2 * (1 + values.__array_namespace__().tanh(values / 2))
-
-
 def _log_sum(values: Any) -> Any:
     if isinstance(values, jax.Array):
         return jax.nn.logsumexp(values, axis=0)
@@ -167,12 +164,14 @@ def loss(weights: Network, frames: Frames, inputs: jax.Array, values: jax.Array)
     return -log_density(components(weights, inputs), frames, values).mean()
 
 
-def _descend(loss: Callable[..., Any], weights: Any, state: Any, fixed: Any, batches: Any) -> Any:
+def _descend(
+    loss: Callable[..., Any], optimizer: Any, weights: Any, state: Any, fixed: Any, batches: Any
+) -> Any:
     def step(carry: Any, batch: Any) -> Any:
         (weights, state, total), (examples, rate) = carry, batch
         # One absurd row must not turn every weight into NaN.
         gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(weights, fixed, *examples))
-        updates, state = _OPTIMIZER.update(gradient, state, weights)
+        updates, state = optimizer.update(gradient, state, weights)
         weights = jax.tree.map(lambda x, update: x - rate * update, weights, updates)
         return (weights, state, jax.tree.map(jnp.add, total, weights)), None
 
@@ -200,19 +199,24 @@ def moments(weights: Network, frames: Frames, inputs: jax.Array) -> tuple[jax.Ar
     return (weight * mean).sum(0), (weight[:, None] * squares).sum(0)
 
 
-def initial_state(weights: Any) -> Any:
-    shapes = jax.eval_shape(_OPTIMIZER.init, weights)
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+def initial_state(weights: Any, optimizer: Any) -> Any:
+    return run(optimizer.init, weights)
 
 
 def descend(
-    loss: Callable[..., Any], weights: Any, state: Any, fixed: Any, examples: Any, rates: Any
+    loss: Callable[..., Any],
+    weights: Any,
+    state: Any,
+    fixed: Any,
+    examples: Any,
+    rates: Any,
+    optimizer: Any,
 ) -> Any:
-    """AdamW on `loss(weights, fixed, *batch)`, for examples [STEPS, BATCH, ...] and rates [STEPS].
+    """Lowers `loss(weights, fixed, *batch)`, for examples [STEPS, BATCH, ...] and rates [STEPS].
 
     It gives the new weights and state, and the average of the weights on the way, which is quieter.
     """
-    return run(_descend, weights, state, fixed, (examples, rates), static=(loss,))
+    return run(_descend, weights, state, fixed, (examples, rates), static=(loss, optimizer))
 
 
 def learning_rates(stretches: int, calls: int) -> np.ndarray:

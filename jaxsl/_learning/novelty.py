@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl._learning.encoding import Standard, robust, standard
-from jaxsl._learning.network import Layer, random_layer
+from jaxsl._learning.layers import Layer, random_layer
 from jaxsl._statistics.clouds import regress, with_intercept
 
 _MOST_FEATURES, _ROWS_PER_FEATURE = 256, 50

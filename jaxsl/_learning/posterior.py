@@ -24,6 +24,7 @@ class Target(NamedTuple):
     observed: np.ndarray  # [d]
     prior: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # θ [n, q], and its log density
     log_design: Callable[[np.ndarray], np.ndarray]  # the table's density, up to a constant
+    pooled: bool = True  # whether the summaries may be repeated measurements of one thing
 
     def log_ratio(self, positions: np.ndarray) -> np.ndarray:
         """Of prior over design."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxsl._model.datasets import gaps_in
 from jaxsl._model.gaps import WithGaps, arrays_of
+from jaxsl._model.host import HostSimulator
 from jaxsl._model.inspection import TRACING, inspect_model, size_in_bytes
 from jaxsl._model.simulator import Conditions, Simulator, observed_vector
 from jaxsl._model.tracing import up_to_date
@@ -31,25 +32,44 @@ def heeding_gaps(simulator: Simulator, data: Any, conditions: Conditions) -> Sim
     model, gaps = simulator.model, gaps_in(data)
     if model.summarize is None or not gaps:
         return simulator
-    ready_made = model.summarize in (exchangeable, series)
-    found = [arrays_of(x) for x in _like_the_data(simulator, data, conditions, ready_made)]
+    is_ready = ready_made(model.summarize) is not None
+    found = [arrays_of(x) for x in _like_the_data(simulator, data, conditions, is_ready)]
     missing, recoded = [], []
     for name, own in gaps.items():
         made = [np.isnan(np.asarray(x[name], float)) for x in found]
         made = [x for x in made if not x.all()]  # which is how a simulation fails
         if not any(x.any() for x in made):
             _require_same_shape(own, made)
-            missing += [name] * (not ready_made)  # which leave out missing cells by themselves
-        elif ready_made and not all(np.array_equal(x, made[0]) for x in made):
+            missing += [name] * (not is_ready)  # which leave out missing cells by themselves
+        elif is_ready and not all(np.array_equal(x, made[0]) for x in made):
             recoded.append(name)
     if not (missing or recoded):
         return simulator
     summarize = WithGaps(model.summarize, tuple(missing), tuple(recoded))
-    # A shortcut gives the summaries of complete data.
-    model = model.replace(summarize=summarize, shortcut=None, _traces=None)
-    if not simulator.on_host:
+    return with_summarize(simulator, summarize, conditions)
+
+
+def ready_made(summarize: Any) -> Callable[..., Any] | None:
+    """Which of the ready-made summaries it is, if any."""
+    function = summarize.function if isinstance(summarize, WithGaps) else summarize
+    return function if function in (exchangeable, series) else None
+
+
+def timing_out(summarize: Any) -> tuple[Any, ...]:
+    """The arrays of the data in which ready-made summaries take a NaN for an outcome."""
+    return summarize.recoded if isinstance(summarize, WithGaps) else ()
+
+
+def with_summarize(simulator: Simulator, summarize: Any, conditions: Conditions) -> Simulator:
+    """It runs no simulation, and leaves out any shortcut, which gives the old summaries."""
+    model = simulator.model.replace(summarize=summarize, shortcut=None, _traces=None)
+    if not isinstance(simulator, HostSimulator):
         return inspect_model(model, conditions.inputs)[0]
-    return dataclasses.replace(simulator, prior=dataclasses.replace(simulator.prior, model=model))
+    changed = dataclasses.replace(
+        simulator, prior=dataclasses.replace(simulator.prior, model=model)
+    )
+    parts = changed.job(conditions).summaries_of_one(simulator.in_simulated_order(conditions.data))
+    return dataclasses.replace(changed, parts=tuple((k, x.shape[1:]) for k, x in parts.items()))
 
 
 def _require_same_shape(gaps: np.ndarray, made: list[np.ndarray]) -> None:
@@ -62,7 +82,7 @@ def _require_same_shape(gaps: np.ndarray, made: list[np.ndarray]) -> None:
 
 
 def _like_the_data(
-    simulator: Simulator, data: Any, conditions: Conditions, ready_made: bool
+    simulator: Simulator, data: Any, conditions: Conditions, filled: bool
 ) -> list[Any]:
     """Simulated data sets. Those of a NumPy model are costly, so its probes must do."""
     if simulator.on_host:
@@ -70,7 +90,7 @@ def _like_the_data(
     count = int(np.clip(_MOST_BYTES // size_in_bytes(simulator.data_shapes), 8, _SIMULATIONS))
     keys = random_keys(np.random.default_rng(0), 2 * count).reshape(count, 2, 2)
     with TRACING, jax.enable_x64(True):
-        datasets, rows = jax.device_get(_from_prior(simulator, ready_made)(keys, conditions))
+        datasets, rows = jax.device_get(_from_prior(simulator, filled)(keys, conditions))
     order = np.argsort(rank_distances(simulator.summarize_observed(data, conditions), rows))
     return [jax.tree.map(lambda x, index=index: x[index], datasets) for index in order[:_NEAREST]]
 

@@ -24,6 +24,7 @@ from jaxsl._runner.chains import Run, taken
 from jaxsl._runner.runner import Lot, Runner
 from jaxsl._statistics.clouds import spread
 from jaxsl.mcmc._step import ChainState, Settings, Transition
+from jaxsl.summaries import _covariates
 
 _PROBES = 8
 SIMULATOR, PRIOR, LIKELIHOOD = "the model's simulator", "the model's prior", "the likelihood"
@@ -31,6 +32,16 @@ SIMULATOR, PRIOR, LIKELIHOOD = "the model's simulator", "the model's prior", "th
 
 class OtherRewriting(Exception):
     """The checkpoint's keys give its simulations only under the other value of `Model.rewrite`."""
+
+
+class FewerSummaries(Exception):
+    """The checkpoint has none of the summaries in `args`, which are those of the covariates."""
+
+
+def later_summaries(stored: list[str], found: list[str]) -> list[str]:
+    """Those of the covariates, if a file lacks just them. It is read with them dropped."""
+    later = [name for name in found if _covariates.NAME in name]
+    return later if [name for name in found if name not in later] == list(stored) else []
 
 
 def fingerprint(
@@ -65,6 +76,8 @@ def fingerprint(
 
 def require_same(stored: dict[str, Any], found: dict[str, Any], path: Any) -> bool:
     """Refuse any difference. Returns whether the programs prove that the model is the same."""
+    if later := later_summaries(*(x["described"]["summaries"] for x in (stored, found))):
+        raise FewerSummaries(*later)
     for name, value in stored["described"].items():
         if found["described"][name] != value:
             raise refusal(path, f"{name}: {value} there, and {found['described'][name]} here")
@@ -166,10 +179,9 @@ def replay(runner: Runner, written_on: str, path: Any, work: Lot | Run) -> None:
         # The rows at one θ share a call and its generator, so none can be repeated alone.
         same = (work.positions[:, None] == work.positions[chosen]).all(2)
         chosen = np.flatnonzero(same.any(1))
-    some = taken(work, chosen)
-    with runner.uncounted() as aside:
-        found = aside.simulate_lot(some.positions, some.keys)
-    if not same_rows(some.rows, found, work.rows):
+    with (work.runner or runner).uncounted() as aside:
+        found = aside.simulate_lot(work.positions[chosen], work.keys[chosen])
+    if not same_rows(work.rows[chosen], found, work.rows):
         simulator_differs(runner, written_on, path)
 
 

@@ -123,7 +123,9 @@ def observed_group(problem: Problem) -> xr.Dataset:
 
 
 def simulations_group(runner: Runner) -> xr.Dataset:
-    positions, rows = map(np.concatenate, zip(*(runner.log.kept or []), strict=True))
+    """Without any summaries that were learned along the way."""
+    own = [(x, rows[:, : len(runner.problem.observed)]) for x, rows in runner.log.kept or []]
+    positions, rows = map(np.concatenate, zip(*own, strict=True))
     return with_summaries(
         runner.simulator, parameter_group(runner, positions, ("simulation",)), rows
     )

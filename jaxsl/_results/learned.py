@@ -55,8 +55,8 @@ def imprecision(error: Change | None, stopped: str | None, spent: int) -> list[C
         outcome = "too soon to estimate its error"
     return [
         ConvergenceWarning(
-            f"The summaries are not normal, so the posterior had to be learned. That {cause} after "
-            f"{spent:,} simulations, {outcome}. {remedy}"
+            f"The posterior was being learned by a network. That {cause} after {spent:,} "
+            f"simulations, {outcome}. {remedy}"
         )
     ]
 

@@ -72,6 +72,10 @@ def is_result(value: Any) -> bool:
     return isinstance(value, xr.DataTree) or type(value).__name__ == "InferenceData"
 
 
+def is_amortized(value: Any) -> bool:
+    return is_result(value) and value.attrs.get("method") == "amortize"
+
+
 def is_partial(result: Any) -> bool:
     """Whether the run was cut short, or has no draws."""
     posterior = groups_of(result).get("posterior")

@@ -1,7 +1,8 @@
 """Checkpoints of `emulate`.
 
 The first record says what run the file belongs to. Each later one is either the θ and keys of a new
-round, or the summaries of some rows of the latest round. So nothing is ever rewritten.
+round, or the summaries of some rows of the latest round. So nothing is ever rewritten. With
+ready-made summaries, the values of each simulated data set may follow its summaries.
 """
 
 import time
@@ -89,8 +90,9 @@ def stored_simulations(
         name: np.concatenate([x.theta[name][x.finished] for x in rounds])
         for name in rounds[0].theta
     }
-    rows = np.concatenate([x.summaries[x.finished] for x in rounds])
-    summaries = dict(zip(identity["described"]["summaries"], rows.T, strict=True))
+    names = identity["described"]["summaries"]
+    rows = np.concatenate([x.summaries[x.finished, : len(names)] for x in rounds])
+    summaries = dict(zip(names, rows.T, strict=True))
     return theta, summaries, identity["numbers"]["inputs"]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsl._results.groups import entries
+from jaxsl._results.netcdf import is_amortized
 from jaxsl._statistics.diagnostics import bulk_ess, r_hat
 
 _FIGURES = ("mean", "sd", "q5", "q95", "ess", "r_hat")
@@ -20,14 +21,15 @@ class Results(list[Any]):
         """A row for each data set and parameter.
 
         It has the mean, sd, 5% and 95% quantiles, ESS and R-hat, which are NaN if there are no
-        draws. A network's draws are independent, and have no R-hat. The data set's verdict, simulations and warnings are on each of its rows.
+        draws. A network's draws are independent, and have no R-hat. The data set's verdict,
+        simulations and warnings are on each of its rows.
         """
         return table_of([x.attrs.get("dataset", i) for i, x in enumerate(self)], self)
 
 
 def figures(result: Any) -> dict[str, dict[str, float]]:
     """For each scalar entry of θ."""
-    chained, posterior = result.attrs.get("method") != "amortize", entries(result.posterior)
+    chained, posterior = not is_amortized(result), entries(result.posterior)
     return {name: _figures(x, chained) for name, x in posterior.items()}
 
 

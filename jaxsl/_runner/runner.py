@@ -17,6 +17,7 @@ from jaxsl._estimation.estimator import log_likelihood_of_rows
 from jaxsl._estimation.selection import Selection, everything
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._model.host import HostSimulator
+from jaxsl._model.missing import ready_made
 from jaxsl._model.prior import Prior
 from jaxsl._model.problem import Problem
 from jaxsl._model.simulator import Conditions, Simulator
@@ -40,6 +41,7 @@ class Lot(NamedTuple):
     positions: np.ndarray
     keys: np.ndarray
     rows: np.ndarray
+    runner: "Runner | None" = None  # if its summaries are not just the model's own
 
 
 class Journal:
@@ -62,6 +64,7 @@ class Runner:
     journal: Journal = field(default_factory=Journal)
     together: Together | None = None  # in a batch, whose fits each have a thread
     may_widen: bool = False  # whether the call starts again in float64 if float32 is too coarse
+    variant: str = ""  # names any summaries that it adds to the model's, for the journal
 
     @property
     def budget(self) -> Budget:
@@ -95,7 +98,10 @@ class Runner:
     def _compiling(self, tile: int) -> Any:
         rows = np.zeros((tile, self.size)), np.zeros((tile, 2), np.uint32)
         arguments = self.problem.conditions, *rows
-        return self.compiler.start(over_rows, (summaries_at, self.simulator), arguments)
+        unobserved = self.problem.conditions.data is None
+        only_data = unobserved and ready_made(self.simulator.model.summarize)
+        static = data_at if only_data else summaries_at, self.simulator
+        return self.compiler.start(over_rows, static, arguments)
 
     def unjournalled(self) -> "Runner":
         return replace(self, journal=Journal())
@@ -242,8 +248,8 @@ class Runner:
             raise Stopped("max_seconds")
 
     def _journalled(self, positions: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        request = digest(positions, keys)
-        rows = self.journal.recall(request, partial(Lot, positions, keys))
+        request, own = digest(positions, keys) + self.variant, self if self.variant else None
+        rows = self.journal.recall(request, partial(Lot, positions, keys, runner=own))
         if rows is None:
             self.budget.check()
             rows = self.simulate_lot(positions, keys)
@@ -269,6 +275,11 @@ def _draw(prior: Prior, shared: Any, raw_key: jax.Array) -> jax.Array:
 def summaries_at(simulator: Simulator, conditions: Conditions, position: Any, raw_key: Any) -> Any:
     theta = simulator.cast(simulator.prior.evaluate(position, conditions.inputs).theta)
     return jnp.asarray(simulator.summaries(theta, simulator.noise(raw_key, conditions), conditions))
+
+
+def data_at(simulator: Simulator, conditions: Conditions, position: Any, raw_key: Any) -> Any:
+    theta = simulator.cast(simulator.prior.evaluate(position, conditions.inputs).theta)
+    return simulator.data(theta, raw_key, conditions.inputs)
 
 
 def _log_likelihood(likelihood: Likelihood, shared: Any, rows: jax.Array) -> jax.Array:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsl.summaries._blur import Statistic, named
-from jaxsl.summaries._columns import DataColumns, grouped_columns
+from jaxsl.summaries._columns import DataColumns, grouped_columns, namespace
+from jaxsl.summaries._covariates import covariates_in, with_covariates
 from jaxsl.summaries._dependence import (
     column_pairs,
     correlations,
@@ -22,7 +23,7 @@ _FEW_COLUMNS = 3  # with more, each column and each pair gets fewer summaries
 _BINS, _FEWER_BINS = 12, 6
 
 
-def exchangeable(data: Any, *, observed: Any = None) -> dict[str, Any]:
+def exchangeable(data: Any, *, observed: Any = None, inputs: Any = None) -> dict[str, Any]:
     """Summaries of independent values or rows, as in `Model(..., summarize=exchangeable)`.
 
     Each column gets its CDF between quantiles of the observed values, and its lowest and highest
@@ -34,6 +35,8 @@ def exchangeable(data: Any, *, observed: Any = None) -> dict[str, Any]:
         observed: The observed data, which a model passes by itself. Cells that are NaN in them are
             left out of every simulation, unless the simulator gives NaN too, as for a time-out.
             If the data have no NaN, one makes a simulation fail.
+        inputs: The model's, which it also passes. Each array with an entry for each row is a
+            covariate, and the columns get correlations with it.
 
     Returns:
         Named summaries: 31 for one column of 100 values or more.
@@ -48,6 +51,12 @@ def exchangeable(data: Any, *, observed: Any = None) -> dict[str, Any]:
     with np.errstate(all="ignore"):  # a simulation that fails gives NaN, as it does in JAX
         for columns in groups:
             found |= named(columns, _statistics(columns, few))
+            covariates = covariates_in(inputs, columns.seen.shape[1], namespace(columns.values))
+            if len(covariates):
+                forms = shapes(warped(columns, in_time=False).values, columns.seen)
+                found |= named(
+                    columns, [with_covariates(columns, [(x, covariates) for x in forms])]
+                )
     return found
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsl.summaries._blur import Statistic, named
 from jaxsl.summaries._columns import DataColumns, grouped_columns, mean, namespace
+from jaxsl.summaries._covariates import covariates_in, with_covariates
 from jaxsl.summaries._dependence import (
     BLUR,
     centred,
@@ -32,7 +33,7 @@ _LEAST_VARIANCE = 1e-8  # of the observed one, so that a constant series has a l
 _MOST_OCTAVES = 5  # of lags, over which volatility may persist
 
 
-def series(data: Any, *, observed: Any = None) -> dict[str, Any]:
+def series(data: Any, *, observed: Any = None, inputs: Any = None) -> dict[str, Any]:
     """Summaries of evenly spaced time series, as in `Model(..., summarize=series)`.
 
     Each series is put on a linear, log or heavy-tailed scale, whichever suits the observed one, and
@@ -45,6 +46,8 @@ def series(data: Any, *, observed: Any = None) -> dict[str, Any]:
         observed: The observed data, which a model passes by itself. Cells that are NaN in them are
             left out of every simulation, unless the simulator gives NaN too, as for a time-out.
             If the data have no NaN, one makes a simulation fail.
+        inputs: The model's, which it also passes. Each array with an entry for each row is a
+            covariate, and the columns get correlations with it.
 
     Returns:
         Named summaries: about 45 for one series of 100 steps or more.
@@ -59,7 +62,17 @@ def series(data: Any, *, observed: Any = None) -> dict[str, Any]:
     with np.errstate(all="ignore"):  # a simulation that fails gives NaN, as it does in JAX
         for columns in groups:
             found |= named(columns, _statistics(columns, few))
+            covariates = covariates_in(inputs, columns.seen.shape[1], namespace(columns.values))
+            if len(covariates):
+                found |= named(columns, [_with_covariates(columns, covariates)])
     return found
+
+
+def _with_covariates(columns: DataColumns, covariates: Any) -> Statistic:
+    """Residuals with the covariates of their step and of the one before, and their sizes too."""
+    errors = _filtered(warped(columns, in_time=True))
+    (value, size, _), now = shapes(errors.values, errors.seen), covariates[:, 1:]
+    return with_covariates(errors, [(value, now), (value, covariates[:, :-1]), (size, now)])
 
 
 def _statistics(columns: DataColumns, few: bool) -> list[Statistic]:

@@ -5,8 +5,11 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 # Okabe and Ito's blue and vermilion, which differ in grey print and to colour-blind readers.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "0.55"
+_COLOURS = BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000"  # more of theirs
 # A user's name is never a formula, as Matplotlib would take `$a$` to be.
 PLAIN = {"parse_math": False, "usetex": False}
 _LETTERS_PER_INCH = 12  # of text of medium size; small text has a fifth more
@@ -23,10 +26,29 @@ def new_figure(width: float, height: float, layout: str | None = "constrained") 
     return pyplot.figure(figsize=(width, height), layout=layout or "none")
 
 
+def colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def own_axes(given: Any, count: int) -> list[Any]:
+    """The first `count` of the user's."""
+    axes = np.array(given, object).ravel().tolist()
+    if not all(hasattr(x, "get_legend_handles_labels") for x in axes):
+        raise TypeError("axes must be Matplotlib's axes, as pyplot.subplots returns them.")
+    if len(axes) < count:
+        raise ValueError(f"The figure needs {count} axes, but got {len(axes)}. Give more.")
+    return axes[:count]
+
+
 def panels(
-    titles: Sequence[str], size: tuple[float, float], most_columns: int
+    titles: Sequence[str], size: tuple[float, float], most_columns: int, given: Any = None
 ) -> tuple[Any, list[Any]]:
-    """A figure with a titled panel for each, in rows that are as even as can be."""
+    """A titled panel for each: the `given` axes, or new ones in rows as even as can be."""
+    if given is not None:
+        axes = own_axes(given, len(titles))
+        for panel, title in zip(axes, titles, strict=True):
+            panel.set_title(title, fontsize="medium", **PLAIN)
+        return axes[0].figure, axes
     rows = math.ceil(len(titles) / most_columns)
     columns = math.ceil(len(titles) / rows)
     width = max(columns * size[0], _LEAST_WIDTH)
@@ -60,20 +82,31 @@ def label(panel: Any, x: str, y: str) -> None:
     panel.set_ylabel(y, **PLAIN)
 
 
-def add_legend(figure: Any, place: str = "outside upper center") -> None:
-    """One entry for each label in any panel."""
+def add_legend(figure: Any, place: str = "outside upper center", given: Any = None) -> None:
+    """One entry for each label in any panel. With `given` axes, it goes in the first."""
+    axes = figure.axes if given is None else own_axes(given, 1)
     found = {
         text: handle
-        for panel in figure.axes
+        for panel in axes
         for handle, text in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     columns = int(figure.get_figwidth() / 1.15) if place.startswith("outside") else 1
-    figure.legend(found.values(), found, loc=place, ncols=columns, **_LEGEND)
+    if given is None:
+        legend = figure.legend(found.values(), found, loc=place, ncols=columns, **_LEGEND)
+    else:
+        legend = axes[0].legend(found.values(), found, **_LEGEND)
+    for text in legend.get_texts():
+        text.set(**PLAIN)
 
 
-def add_notes(figure: Any, notes: Sequence[str]) -> None:
-    """Say at the foot of the figure what it leaves out, or why to doubt it."""
+def add_notes(figure: Any, notes: Sequence[str], given: Any = None) -> None:
+    """Say what the figure leaves out, or why to doubt it: at its foot, or under `given` axes."""
     if not notes:
+        return
+    if given is not None:
+        panel, style = own_axes(given, 1)[0], {"fontsize": "x-small", "color": "0.3", "va": "top"}
+        text = wrapped(" ".join(notes), 1.3 * panel.bbox.width / panel.figure.dpi)
+        panel.annotate(text, (0, 0), (0, -32), "axes fraction", "offset points", **style, **PLAIN)
         return
     width, height = figure.get_size_inches()
     text = wrapped(" ".join(notes), 1.1 * width)

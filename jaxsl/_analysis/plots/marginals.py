@@ -1,26 +1,51 @@
 """Each parameter's distribution, over its prior."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
-from jaxsl._analysis.plots.canvas import BLUE, GREY, add_legend, panels
+from jaxsl._analysis.plots.canvas import BLUE, GREY, RED, add_legend, colour, panels
 from jaxsl._analysis.plots.scales import Scale, finite, scale_for
 
 _PANEL = 2.3, 1.7  # inches
 
 
-def marginals(draws: Mapping[str, np.ndarray], prior: Mapping[str, np.ndarray], what: str) -> Any:
-    """`what` the draws are is their label in the legend."""
-    figure, axes = panels(list(draws), _PANEL, columns_for(len(draws)))
-    for panel, (name, values) in zip(axes, draws.items(), strict=True):
-        scale = scale_for(values, prior.get(name))
-        histogram(panel, scale, values, what, prior.get(name))
-        _interval(panel, finite(values))
-    add_legend(figure)
+class Marginal(NamedTuple):
+    """All that is drawn of one parameter."""
+
+    draws: Mapping[str, np.ndarray]  # by the label that they have in the legend
+    prior: np.ndarray | None
+    truth: np.ndarray | None  # [1]
+
+    def scale(self, beside: np.ndarray | None) -> Scale:
+        """It takes in the truth, however far away that is."""
+        scale = scale_for(np.concatenate([x.ravel() for x in self.draws.values()]), beside)
+        return scale if self.truth is None else scale.reaching(self.truth.item())
+
+
+def marginals(found: Mapping[str, Marginal], given: Any) -> Any:
+    figure, axes = panels(list(found), _PANEL, columns_for(len(found)), given)
+    for panel, own in zip(axes, found.values(), strict=True):
+        overlay(panel, own.scale(own.prior), own)
+        top = panel.get_ylim()[1]
+        for number, values in enumerate(own.draws.values()):
+            ink = colour(number) if len(own.draws) > 1 else "k"
+            _interval(panel, finite(values), -0.06 * top * (number + 1), ink)
+    add_legend(figure, given=given)
     return figure
+
+
+def overlay(panel: Any, scale: Scale, found: Marginal) -> None:
+    (what, values), *others = found.draws.items()
+    histogram(panel, scale, values, what, found.prior)
+    for number, (what, values) in enumerate(others, 1):
+        shares = scale.shares(values)
+        panel.stairs(shares, scale.edges, color=colour(number), lw=1.4, label=what)
+        panel.set_ylim(top=max(panel.get_ylim()[1], 1.12 * shares.max()))
+    if found.truth is not None:
+        panel.axvline(found.truth.item(), color=RED, lw=1.4, ls="--", label="truth")
 
 
 def columns_for(count: int) -> int:
@@ -70,9 +95,9 @@ def _smoothed(shares: np.ndarray, count: int) -> np.ndarray:
     return np.where(maximum_filter1d(sharp & (smooth * count > 10), 9) | sharp, shares, smooth)
 
 
-def _interval(panel: Any, values: np.ndarray) -> None:
+def _interval(panel: Any, values: np.ndarray, height: float, ink: str) -> None:
     if len(values):
-        top, ends = panel.get_ylim()[1], np.quantile(values, [0.05, 0.5, 0.95], method="nearest")
-        style = {"color": "k", "lw": 1.2, "marker": "o", "ms": 3.5, "markevery": [1]}
-        panel.plot(ends, [-0.06 * top] * 3, label="median and 90%", **style)
-        panel.set_ylim(bottom=-0.12 * top)
+        ends = np.quantile(values, [0.05, 0.5, 0.95], method="nearest")
+        style = {"color": ink, "lw": 1.2, "marker": "o", "ms": 3.5, "markevery": [1]}
+        panel.plot(ends, [height] * 3, label="median and 90%" if ink == "k" else None, **style)
+        panel.set_ylim(bottom=height - 0.06 * panel.get_ylim()[1])

@@ -1,7 +1,7 @@
 """Which values of a result to draw, and what to call them."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +66,43 @@ def chosen(
         picked += [x for x in matches if x not in picked]
     note = f"The first {most} of {len(picked)} {what} are shown: name others to see them."
     return picked[:most], [note] * (len(picked) > most)
+
+
+def titles_of(entries: Sequence[Scalar], known: Sequence[Scalar], labels: Any) -> list[str]:
+    """`labels` maps the name of an entry, or of its variable, to the text to show."""
+    labels = _by_name("labels", labels, known)
+    titles = [
+        str(labels.get(x.label, labels.get(x.numbered)) or "")
+        or str(labels.get(x.variable, x.variable)) + x.label.removeprefix(x.variable)
+        for x in entries
+    ]
+    if len(set(titles)) < len(titles):
+        raise ValueError(f"labels gives two panels the same title: {titles}. Make them differ.")
+    return titles
+
+
+def true_values(truth: Any, entry: Scalar, known: Sequence[Scalar], count: int) -> Any:
+    """[count]: the entry's true value in each data set, or None if `truth` has none."""
+    if truth is not None and not (
+        hasattr(truth, "keys") and any(x.variable in truth for x in known)
+    ):
+        names = list(dict.fromkeys(x.variable for x in known))
+        raise ValueError(f"truth must be a dict with values for some of {listed(names)}.")
+    if truth is None or entry.variable not in truth:
+        return None
+    values = np.asarray(truth[entry.variable], float)
+    if values.size != (wanted := count * sum(x.variable == entry.variable for x in known)):
+        raise ValueError(f"truth[{entry.variable!r}] has {values.size} values. Give {wanted}.")
+    return values.reshape(count, -1)[:, entry.index]
+
+
+def _by_name(what: str, given: Any, known: Sequence[Scalar]) -> Mapping[str, Any]:
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise TypeError(f"{what} must be a dict from names to text, not a {type(given).__name__}.")
+    names = {name for x in known for name in (x.variable, x.label, x.numbered)}
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"{what} has {unknown}, but the names are {listed(sorted(names))}.")
+    return given
 
 
 def listed(names: Sequence[str]) -> str:

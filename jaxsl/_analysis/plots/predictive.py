@@ -33,25 +33,25 @@ class Prediction(NamedTuple):
     observed: np.ndarray | None  # [...]
 
 
-def summaries(found: Mapping[str, Prediction]) -> Any:
+def summaries(found: Mapping[str, Prediction], given: Any) -> Any:
     """Scalars: a histogram for each of a few, and a row for each of many."""
-    if len(found) <= _MOST_HISTOGRAMS:
-        figure, axes = panels(list(found), _PANEL, columns_for(len(found)))
+    if len(found) <= _MOST_HISTOGRAMS or given is not None:
+        figure, axes = panels(list(found), _PANEL, columns_for(len(found)), given)
         for panel, prediction in zip(axes, found.values(), strict=True):
             _scalar(panel, *prediction)
     else:
         figure = _rows(found)
-    add_legend(figure)
+    add_legend(figure, given=given)
     return figure
 
 
-def data(found: Mapping[str, Prediction]) -> Any:
+def data(found: Mapping[str, Prediction], given: Any) -> Any:
     """An array is drawn in order, as suits a series, and sorted, as suits a sample."""
     titles = {
         name: [name] if x.predicted[0].size == 1 else [name, f"{name}, sorted"]
         for name, x in found.items()
     }
-    figure, axes = panels([x for own in titles.values() for x in own], (3.4, 2.3), 2)
+    figure, axes = panels([x for own in titles.values() for x in own], (3.4, 2.3), 2, given)
     free = iter(axes)
     for predicted, observed in found.values():
         rows = predicted.reshape(len(predicted), -1).astype(float)
@@ -64,7 +64,7 @@ def data(found: Mapping[str, Prediction]) -> Any:
         levels = (np.arange(min(rows.shape[1], 200)) + 0.5) / min(rows.shape[1], 200)
         seen = None if seen is None else _quantiles(seen, levels)
         _bands(next(free), levels, _quantiles(rows.T, levels).T, seen, "quantile")
-    add_legend(figure)
+    add_legend(figure, given=given)
     return figure
 
 

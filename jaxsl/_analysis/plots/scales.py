@@ -14,11 +14,15 @@ class Scale(NamedTuple):
     edges: np.ndarray  # of the bins
     log: bool
     whole: bool  # each bin is one integer
+    reach: float = np.nan  # a value that must be seen, even beyond the bins
+
+    def reaching(self, value: float) -> "Scale":
+        return self._replace(reach=value) if value > 0 or not self.log else self
 
     @property
     def limits(self) -> tuple[float, float]:
         """With a margin, so that draws on the edge can be seen."""
-        low, high = self.edges[0], self.edges[-1]
+        low, high = np.fmin(self.edges[0], self.reach), np.fmax(self.edges[-1], self.reach)
         if self.log:
             return low / (high / low) ** _MARGIN, high * (high / low) ** _MARGIN
         return low - _MARGIN * (high - low), high + _MARGIN * (high - low)

@@ -12,10 +12,10 @@ MOST_CHAINS, MOST_STEPS = 8, 1000  # more lines, or more points on one, cannot b
 _PANEL = 3.6, 1.5  # inches
 
 
-def traces(draws: Mapping[str, np.ndarray]) -> Any:
+def traces(draws: Mapping[str, np.ndarray], given: Any = None) -> Any:
     """From draws [chains, n]. Nothing is off scale, since an excursion is what one looks for."""
     columns = 1 if len(draws) <= 3 else 2 if len(draws) <= 12 else 3
-    figure, axes = panels(list(draws), (max(_PANEL[0], 6.5 / columns), _PANEL[1]), columns)
+    figure, axes = panels(list(draws), (max(_PANEL[0], 6.5 / columns), _PANEL[1]), columns, given)
     for panel, values in zip(axes, draws.values(), strict=True):
         steps = np.arange(0, values.shape[1], stride(values.shape[1]))
         shown = values[:, steps].astype(float)
@@ -32,7 +32,7 @@ def traces(draws: Mapping[str, np.ndarray]) -> Any:
     for panel in axes[-columns:]:
         panel.set_xlabel("draw")
     if len(next(iter(draws.values()))) > MOST_CHAINS:
-        add_legend(figure)
+        add_legend(figure, given=given)
     return figure
 
 

@@ -9,11 +9,12 @@ from numpy.random import Generator
 from jaxsl._inference.amortize.describing import observed_block, observed_evidence, with_design
 from jaxsl._inference.amortize.designs import beyond_training, require_form
 from jaxsl._inference.amortize.knowledge import Knowledge
-from jaxsl._inference.amortize.reading import column_names, named_arrays, read_data, side_by_side
+from jaxsl._inference.amortize.reading import column_names, named_arrays, read_data
 from jaxsl._learning import cascade as cascades
 from jaxsl._learning.cascade import Evidence
 from jaxsl._learning.ensemble import Normals, Threads
 from jaxsl._learning.novelty import excess
+from jaxsl._learning.rows.summarize import side_by_side
 from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning, SamplingWarning
 from jaxsl._model.datasets import gaps_in
 from jaxsl._model.problem import UndefinedSummaries
@@ -39,6 +40,11 @@ class Reading(NamedTuple):
 def read(knowledge: Knowledge, simulator: Simulator, data: Any, inputs: Any, own: bool) -> Reading:
     """Unless the inputs are the data set's `own`, they are cut to its length."""
     designs, description = knowledge.designs, knowledge.description
+    if not own and designs.differ:
+        raise ValueError(
+            "The network was trained under several designs, so it must be told which one these "
+            "data have. Give it as inputs=, or as columns of a data frame with the inputs' names."
+        )
     require_form(designs, inputs, "The data set")
     any_length = designs.rows is not None and simulator.model.summarize is not None
     stored, given = read_data(simulator, data, any_length)
@@ -58,7 +64,7 @@ def read(knowledge: Knowledge, simulator: Simulator, data: Any, inputs: Any, own
             _summaries(knowledge, simulator, given, inputs), [rows or 0], covariates
         )[0]
     else:
-        cells = side_by_side([arrays[name][None] for name in knowledge.outline])[0]
+        cells = side_by_side([arrays[name][None] for name in knowledge.outline], float)[0]
         _require_values(knowledge, cells)
         rows = len(values := observed_block(description, cells, covariates))
     return Reading(
@@ -83,8 +89,8 @@ def _length(knowledge: Knowledge, arrays: dict[str, np.ndarray]) -> int:
 def _summaries(knowledge: Knowledge, simulator: Simulator, data: Any, inputs: Any) -> np.ndarray:
     if gaps_in(data) and not knowledge.description.time_outs.any():
         raise UndefinedSummaries(
-            "The data have NaN in them, and the network was trained on complete data. Train it with "
-            "summarize=jaxsl.summaries.exchangeable or series, or fit this one with jaxsl.sample."
+            "The data have NaN in them, and the network was trained on complete data. Train it "
+            "with summarize=jaxsl.summaries.exchangeable or series, or fit these by jaxsl.sample."
         )
     found = simulator.summarize_observed(data, Conditions(inputs, None))
     if broken := [x for x, y in zip(simulator.names, found, strict=True) if not np.isfinite(y)]:
@@ -144,8 +150,8 @@ def _doubts(
     if np.abs(mean).max() > _EDGE:
         found.append(
             ConvergenceWarning(
-                "The posterior lies at the edge of the prior, where the network had few simulations. "
-                f"Train it with a prior that covers these data. {refine}"
+                "The posterior lies at the edge of the prior, where the network had few "
+                f"simulations. Train it with a prior that covers these data. {refine}"
             )
         )
     elif gaps.max() > _MOST_DISAGREEMENT:

@@ -19,7 +19,7 @@ from jaxsl._learning.rows.fixed import (
     prepared,
     summary_names,
 )
-from jaxsl._learning.rows.scores import Sheets
+from jaxsl._learning.rows.regression import Sheets, as_sheets
 
 _TIMING_OUT = 0.005  # the share of simulations with NaN in a column, from which it is an outcome
 _WITH_GAPS, _MOST_MISSING = 0.2, 0.35  # the share of data sets that lose cells; and of their cells
@@ -117,11 +117,8 @@ def with_design(summaries: np.ndarray, lengths: Any, covariates: np.ndarray) -> 
 
 def block_evidence(form: RowForm, block: np.ndarray) -> Evidence:
     block = prepared(form, block)
-    (summaries, scales), (count, rows, columns) = described(form, block), block.shape
-    sheets = Sheets(
-        block.reshape(-1, columns), rows * np.arange(count), np.full(count, rows), scales
-    )
-    return Evidence(summaries, sheets)
+    summaries, scales = described(form, block)
+    return Evidence(summaries, as_sheets(block, scales))
 
 
 def joined_evidence(parts: list[Evidence]) -> Evidence:

@@ -23,6 +23,7 @@ class Designs(NamedTuple):
     rows: tuple[int, int] | None  # the least and most, or None if the data need have no rows
     lowest: np.ndarray  # of each column of `columns`
     highest: np.ndarray
+    differ: bool = False  # whether they are more than the first rows of one design
 
     @property
     def varying(self) -> np.ndarray:
@@ -82,8 +83,10 @@ def make_designs(examples: list[Any], made: int | None, rows: Any) -> Designs:
     designs = Designs(examples, per_row, None, np.zeros(0), np.zeros(0))
     for number, inputs in enumerate(examples):
         require_form(designs, inputs, f"Design {number}")
-    columns = np.vstack([designs.columns(x) for x in examples])
-    designs = designs._replace(lowest=columns.min(0), highest=columns.max(0))
+    each = [designs.columns(x) for x in examples]
+    columns, longest = np.vstack(each), max(each, key=len)
+    differ = any((x != longest[: len(x)]).any() for x in each)
+    designs = designs._replace(lowest=columns.min(0), highest=columns.max(0), differ=differ)
     if (count := designs.varying.sum()) > _MOST_COVARIATES:
         raise ValueError(
             f"The inputs vary in {count} columns, and the limit is {_MOST_COVARIATES}. Give each "
@@ -122,7 +125,7 @@ def require_form(designs: Designs, inputs: Any, what: str) -> None:
         shapes = [jax.tree.map(lambda x: str(x.shape), x) for x in (inputs, designs.examples[0])]
         raise ValueError(
             f"{what} has inputs of the shapes {shapes[0]}, and the first design has {shapes[1]}. "
-            "They may differ only in the length of the covariates, which have an entry for each row."
+            "They may differ only in the length of covariates, which have an entry for each row."
         )
     if not all(np.isfinite(x).all() for x in leaves):
         raise ValueError(
@@ -153,8 +156,9 @@ def beyond_training(designs: Designs, inputs: Any, rows: int | None) -> list[str
     gaps = np.maximum(designs.lowest - columns, columns - designs.highest) - margin
     for index in np.flatnonzero((gaps > 1e-6 * np.abs(designs.highest)).any(0))[:1]:
         found.append(
-            f"{designs.names[index]} reaches {columns[gaps[:, index].argmax(), index]:.4g}, and the "
-            f"network was trained on {designs.lowest[index]:.4g} to {designs.highest[index]:.4g}, so "
-            "its posterior may be wrong. Train with this design among inputs=."
+            f"{designs.names[index]} reaches {columns[np.argmax(gaps[:, index]), index]:.4g}, and "
+            f"the network was trained on {designs.lowest[index]:.4g} to "
+            f"{designs.highest[index]:.4g}, so its posterior may be wrong. Train with this design "
+            "among inputs=."
         )
     return found

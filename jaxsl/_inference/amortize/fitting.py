@@ -18,7 +18,7 @@ from jaxsl._inference.amortize.groups import group_of, likelihood_of, population
 from jaxsl._inference.amortize.identity import GLANCES, identity_of, require_same_model
 from jaxsl._inference.amortize.knowledge import Knowledge, load_knowledge, save_knowledge
 from jaxsl._inference.amortize.reading import Given, as_inputs, given_many, given_one
-from jaxsl._inference.amortize.source import Source, glance
+from jaxsl._inference.amortize.source import Sweep, glance
 from jaxsl._inference.many import trouble_in, unfitted, warn_of_trouble
 from jaxsl._inference.opening import probing
 from jaxsl._learning.ensemble import Normals
@@ -56,22 +56,20 @@ class Amortized:
     """A network from `jaxsl.amortize`. It fits any data set of its model, with no simulation."""
 
     def __init__(self, knowledge: Knowledge, simulator: Simulator, datasets: list[Any]) -> None:
-        """Use `jaxsl.amortize` or `Amortized.load`. A few simulated `datasets` show the data's form."""
+        """Use `jaxsl.amortize` or `Amortized.load`. Simulated `datasets` show the data's form."""
         if simulator.on_host:
             simulator = replace(simulator, probed=Probes(datasets=datasets))
         self._knowledge, example = knowledge, knowledge.designs.examples[0]
         self._runner = _runner_for(simulator, example)
-        self._inputs = (
-            example if simulator.model.inputs is None else traced(simulator.model, None)[1]
-        )
+        model = simulator.model
+        self._inputs = example if model.inputs is None else traced(model, None)[1]
+        self._prior_takes_inputs = callable(model.prior) and declares(model.prior, "inputs")
 
     def __repr__(self) -> str:
-        rows, names = (
-            self._knowledge.designs.rows,
-            ", ".join(self._runner.simulator.prior.free_names),
-        )
+        rows, spent = self._knowledge.designs.rows, self._knowledge.simulations
+        names = ", ".join(self._runner.simulator.prior.free_names)
         lengths = f", for {rows[0]} to {rows[1]} rows" if rows else ""
-        return f"<Amortized posterior of {names}{lengths}, from {self._knowledge.simulations:,} simulations>"
+        return f"<Amortized posterior of {names}{lengths}, from {spent:,} simulations>"
 
     def fit(self, data: Any, *, inputs: Any = None, draws: int = 4000, seed: Any = 0) -> Any:
         """The posterior of one data set, as `jaxsl.sample` would return it.
@@ -107,35 +105,17 @@ class Amortized:
             inputs: A list as long, or a `groupby` with the same groups.
             draws, seed: As for `fit`.
         """
-        given, draws = given_many(datasets, inputs, self._inputs), whole_number("draws", draws)
-        readings, keys, found = self._read(given), _keys(seed, len(given.labels)), {}
-        sound = [i for i, x in enumerate(readings) if isinstance(x, Reading)]
-        for start in range(0, len(sound), _AT_ONCE):
-            some = sound[start : start + _AT_ONCE]
-            found.update(
-                zip(
-                    some,
-                    self._results([readings[i] for i in some], draws, keys[some])[0],
-                    strict=True,
-                )
-            )
-        results, model = Results(), self._runner.simulator.model
-        for index, label in enumerate(given.labels):
-            results.append(
-                found[index]
-                if index in found
-                else unfitted(model, self._inputs, str(readings[index]))
-            )
-            results[-1].attrs["dataset"] = label
+        given = given_many(datasets, inputs, self._inputs)
+        results = self._fit_all(given, whole_number("draws", draws), seed)
         warn_of_trouble(given.labels, results)
         return results
 
     def log_likelihood(self, datasets: Any, *, inputs: Any = None) -> Callable[..., jax.Array]:
         """A differentiable JAX function for the likelihood of each data set, up to a constant.
 
-        It takes a dict of θ on its own scale, with a leading axis of data sets, and gives a value for
-        each. A parameter without that axis is shared by all. Give its sum to `numpyro.factor` to put
-        a hierarchy over the data sets. The population must lie within the prior of the model.
+        It takes a dict of θ on its own scale, with a leading axis of data sets, and gives a value
+        for each. A parameter without that axis is shared by all. Give its sum to `numpyro.factor`
+        to put a hierarchy over the data sets. The population must lie within the model's prior.
 
         Args:
             datasets, inputs: As for `fit_many`.
@@ -170,7 +150,7 @@ class Amortized:
             groups.append(
                 group_of(prior, mixture, drawn(rng, knowledge, runner, mixture, _FEW_DRAWS), wide)
             )
-        own = [x.inputs for x in readings] if declares(prior.model.prior, "inputs") else None  # ty: ignore[invalid-argument-type]
+        own = [x.inputs for x in readings] if self._prior_takes_inputs else None
         return likelihood_of(prior, knowledge.scale, groups, own)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -190,6 +170,20 @@ class Amortized:
         )
         return cls(knowledge, simulator, datasets)
 
+    def _fit_all(self, given: Given, draws: int, seed: Any) -> Results:
+        readings, keys, found = self._read(given), _keys(seed, len(given.labels)), {}
+        sound = [i for i, x in enumerate(readings) if isinstance(x, Reading)]
+        for start in range(0, len(sound), _AT_ONCE):
+            some = sound[start : start + _AT_ONCE]
+            fitted = self._results([readings[i] for i in some], draws, keys[some])[0]
+            found.update(zip(some, fitted, strict=True))
+        for index, label in enumerate(given.labels):
+            if index not in found:
+                model = self._runner.simulator.model
+                found[index] = unfitted(model, self._inputs, str(readings[index]))
+            found[index].attrs["dataset"] = label
+        return Results(found[index] for index in range(len(readings)))
+
     def _read(self, given: Given, named: bool = True) -> list[Any]:
         """A `Reading` of each, or why it has none. A wrong form anywhere is an error now."""
         simulator, found = self._runner.simulator, []
@@ -204,12 +198,8 @@ class Amortized:
         return found
 
     def _runner_with(self, inputs: Any) -> Runner:
-        simulator = self._runner.simulator
-        return (
-            _runner_for(simulator, inputs)
-            if declares(simulator.model.prior, "inputs")
-            else self._runner
-        )  # ty: ignore[invalid-argument-type]
+        runner = self._runner
+        return _runner_for(runner.simulator, inputs) if self._prior_takes_inputs else runner
 
     def _results(
         self, readings: list[Reading], draws: int, keys: np.ndarray
@@ -277,10 +267,10 @@ class Amortized:
     def _replicated(
         self, rng: Generator, count: int, theta: Any
     ) -> tuple[dict[str, np.ndarray], list[Any]]:
-        """For `calibrate`: the θ of new simulations across the designs and lengths, and their fits."""
+        """For `calibrate`: the θ of new simulations across the designs, and their fits."""
         knowledge = self._knowledge
         source, parts, truths, readings = (
-            Source(self._runner, knowledge.designs, knowledge.outline),
+            Sweep(self._runner, knowledge.designs, knowledge.outline),
             [],
             [],
             [],

@@ -82,8 +82,8 @@ def _for_each(prior: Prior, theta: Any, count: int) -> Theta:
         value = jnp.asarray(theta[name], float)
         if value.shape not in (shape, (count, *shape)):
             raise ValueError(
-                f"theta[{name!r}] has shape {value.shape}. Give {(count, *shape)}, with a value for "
-                f"each of the {count} data sets, or {shape} for one that they share."
+                f"theta[{name!r}] has shape {value.shape}. Give {(count, *shape)}, with a value "
+                f"for each of the {count} data sets, or {shape} for one that they share."
             )
         found[name] = jnp.broadcast_to(value, (count, *shape))
     return found

@@ -12,6 +12,7 @@ from jaxsl._inference.amortize.source import has_rows
 from jaxsl._model.datasets import numbers_in
 from jaxsl._results.fingerprint import arithmetic
 from jaxsl._runner.runner import Runner
+from jaxsl.summaries import series
 
 GLANCES = 8  # simulations
 _VALUES = 256  # that are kept of each
@@ -27,13 +28,13 @@ def identity_of(runner: Runner, datasets: list[Any]) -> dict[str, Any]:
         for data in datasets
         for x in numbers_in(data)
     ]
-    summaries = []
+    summaries, ready_made = [], "series" if model.summarize is series else "exchangeable"
     if not has_rows(model):
         summaries = [simulator.summarize_observed(x, runner.problem.conditions) for x in datasets]
     return {
         "described": {
             "parameters": [f"{item.name}{list(item.shape)}" for item in simulator.prior.free],
-            "summaries": model.summarize.__name__ if has_rows(model) else simulator.names,  # ty: ignore[unresolved-attribute]
+            "summaries": ready_made if has_rows(model) else simulator.names,
             "failures": model.failures,
         },
         "prior": np.concatenate(
@@ -74,4 +75,4 @@ def require_same_model(
 def _agree(stored: np.ndarray, found: np.ndarray, share: float) -> bool:
     if stored.shape != found.shape:
         return False
-    return np.isclose(stored, found, 1e-4, 1e-6, equal_nan=True).sum() >= share * stored.size
+    return bool(np.isclose(stored, found, 1e-4, 1e-6, equal_nan=True).sum() >= share * stored.size)

@@ -17,10 +17,12 @@ from jaxsl._inference.amortize.reading import Outline
 from jaxsl._learning.cascade import Cascade, Correction
 from jaxsl._learning.encoding import Encoder, Standard, Views
 from jaxsl._learning.ensemble import Ensemble
-from jaxsl._learning.network import Frames, Layer, Network
+from jaxsl._learning.layers import Layer
+from jaxsl._learning.network import Frames, Network
 from jaxsl._learning.novelty import Novelty
 from jaxsl._learning.rows.fixed import RowForm
-from jaxsl._learning.rows.scores import RowWeights, Scorer
+from jaxsl._learning.rows.row_network import RowWeights
+from jaxsl._learning.rows.scores import Scorer
 from jaxsl._results.files import replacing, require_writable
 from jaxsl._results.records import Schema, from_npz, to_npz
 from jaxsl._statistics.sinh_arcsinh import SinhArcsinh
@@ -46,15 +48,15 @@ _SCHEMAS = {
         Knowledge,
         "identity outline designs description scale cascade novelty bias simulations warnings",
     ),
-    "designs": Schema(Designs, "examples per_row rows lowest highest"),
+    "designs": Schema(Designs, "examples per_row rows lowest highest differ"),
     "description": Schema(Description, "form time_outs names"),
     "sinh-arcsinh": Schema(SinhArcsinh, "centre log_scale log_power skew"),
     "cascade": Schema(Cascade, "form used corrections"),
     "correction": Schema(Correction, "scorer ensemble"),
     "novelty": Schema(Novelty, "summaries given basis mean log_noise limits"),
     "row form": Schema(RowForm, "in_time covariates origin overall least_spread"),
-    "scorer": Schema(Scorer, "weights stretch context basis offset"),
-    "row weights": Schema(RowWeights, "context shifts first second readout opening"),
+    "scorer": Schema(Scorer, "weights context basis offset"),
+    "row weights": Schema(RowWeights, "context shifts first second readout"),
     "ensemble": Schema(Ensemble, "encoder centre scale frames members"),
     "encoder": Schema(Encoder, "common own ordered"),
     "views": Schema(Views, "knots scores linear smallest logarithmic"),

@@ -38,40 +38,49 @@ def taught(
     threads: Threads,
     memory: float,
 ) -> Lesson:
-    """It adds a correction while those gain much, and then trains the last one on more data."""
-    if last is None:
-        corpus, found, before = joined_corpus(new), None, -np.inf
-        cascade, extends = cascades.started(form, corpus.evidence.summaries), True
+    """It adds a correction while those gain much, and then trains the last one on more data.
+
+    It empties `new`. Once the rows outgrow the memory, the scorer is left as it is.
+    """
+    cascade, found = last.cascade if last else None, None
+    sheets = [x.evidence.sheets for x in ([last.corpus] if last else []) + new]
+    fits = all(sheets) and sum(x.cells.nbytes for x in sheets if x) < _MEMORY_SHARE * memory
+    del sheets
+    if last and form and not fits:
+        corpus, found = _without_rows(last, new, threads)
     else:
-        cascade, parts, approaches = last.cascade, [last.corpus], [last.approach]
-        sheets = [x.evidence.sheets for x in (last.corpus, *new)]
-        fits = all(sheets) and sum(x.cells.nbytes for x in sheets if x) < _MEMORY_SHARE * memory
-        extends = last.gain > _MOVED and (fits or form is None)
-        while new:  # so that rows which are no longer needed are freed as it goes
-            parts.append(joined_corpus(new[:_LOTS_AT_ONCE]))
-            del new[:_LOTS_AT_ONCE]
-            approaches.append(cascades.approach(cascade, parts[-1].evidence, threads))
-            parts = parts if extends else [x.without_rows for x in parts]
-        corpus, found = (
-            joined_corpus(parts),
-            jax.tree.map(lambda *x: np.concatenate(x), *approaches),
-        )
-    points = scale.normal(corpus.positions)
+        corpus = joined_corpus(([last.corpus] if last else []) + new)
+        new.clear()
+    points, before = scale.normal(corpus.positions), -np.inf
     training, held_out = (
         rng.permutation(np.flatnonzero(x)) for x in (~corpus.unseen, corpus.unseen)
     )
-    if found is not None:
+    if cascade is None:
+        cascade = cascades.started(form, corpus.evidence.summaries)
+    elif found is None:
+        tests = cascades.approach(cascade, corpus.evidence.take(held_out), threads)
+        before = cascades.held_out_score(cascade, tests, points[held_out])
+    else:
         before = cascades.held_out_score(cascade, found.take(held_out), points[held_out])
-    if extends or found is None:
-        guess = cascades.prior_guess(*points.shape)
-        if found is not None:
-            guess = cascades.corrected(cascade.corrections[-1].ensemble, found, threads)
-        cascade, found = cascades.extended(
-            rng, cascade, corpus.evidence, points, guess, training, threads
+    if found is None:
+        extends = last is None or last.gain > _MOVED
+        cascade, found = cascades.rescored(
+            rng, cascade, corpus.evidence, points, training, extends, threads
         )
     cascade = cascades.refined(rng, cascade, found, points, training, held_out, threads)
     after = cascades.held_out_score(cascade, found.take(held_out), points[held_out])
     return Lesson(cascade, corpus, found, (after - before) / points.shape[1])
+
+
+def _without_rows(last: Lesson, new: list[Corpus], threads: Threads) -> tuple[Corpus, Approach]:
+    """The rows of the `new` data sets are scored, and freed as it goes."""
+    parts, approaches = [last.corpus.without_rows], [last.approach]
+    while new:
+        some = joined_corpus(new[:_LOTS_AT_ONCE])
+        del new[:_LOTS_AT_ONCE]
+        approaches.append(cascades.approach(last.cascade, some.evidence, threads))
+        parts.append(some.without_rows)
+    return joined_corpus(parts), jax.tree.map(lambda *x: np.concatenate(x), *approaches)
 
 
 def checks_of(

@@ -1,6 +1,5 @@
 """Data sets and their inputs as users hold them, read into arrays of the simulator's form."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -121,17 +120,6 @@ def read_data(simulator: Simulator, data: Any, any_length: bool) -> tuple[Any, A
     if columns := _columns_for(data, names):
         data = data[list(columns.values())]
     return as_simulated(simulator, data, any_length)
-
-
-def side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
-    """Arrays [n, rows, ...] as columns [n, rows, k]. NaN pads any that are shorter."""
-    rows, widths = max(x.shape[1] for x in arrays), [math.prod(x.shape[2:]) for x in arrays]
-    found = np.full(
-        (len(arrays[0]), rows, sum(widths)), np.nan, np.result_type(np.float32, *arrays)
-    )
-    for array, width, end in zip(arrays, widths, np.cumsum(widths), strict=True):
-        found[:, : array.shape[1], end - width : end] = array.reshape(*array.shape[:2], width)
-    return found
 
 
 def column_names(outline: Outline) -> list[str]:

@@ -10,15 +10,16 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._inference.amortize.designs import Designs, drawn_design
-from jaxsl._inference.amortize.reading import Outline, named_arrays, side_by_side
+from jaxsl._inference.amortize.reading import Outline, named_arrays
+from jaxsl._learning.rows.summarize import side_by_side
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._model.host import HostSimulator
 from jaxsl._model.inspection import traced
 from jaxsl._model.model import Model
 from jaxsl._model.shortened import shortened
-from jaxsl._model.simulator import Conditions, Simulator
+from jaxsl._model.simulator import Conditions
 from jaxsl._runner.positions import locate_inside, prior_positions
-from jaxsl._runner.runner import Runner, summaries_at
+from jaxsl._runner.runner import Runner, data_at, summaries_at
 from jaxsl.random._keys import random_keys
 from jaxsl.summaries import exchangeable, series
 
@@ -45,7 +46,7 @@ def has_rows(model: Model) -> bool:
 
 
 @dataclass
-class Source:
+class Sweep:
     runner: Runner
     designs: Designs
     outline: Outline
@@ -118,9 +119,9 @@ class Source:
             simulator = traced(model, inputs)[0]
             if simulator.parts != own.parts and not has_rows(model):
                 raise ValueError(
-                    "The number of summaries changes with the length of the data, so no one network "
-                    "can take them. Give summarize=jaxsl.summaries.exchangeable or series, or a "
-                    "function that always returns equally many."
+                    "The number of summaries changes with the length of the data, so no one "
+                    "network can take them. Give summarize=jaxsl.summaries.exchangeable or series, "
+                    "or a function that always returns equally many."
                 )
         return replace(self.runner, problem=self.runner.problem._replace(simulator=simulator))
 
@@ -131,7 +132,7 @@ class Source:
         (simulator, conditions, *_), keys = runner.problem, random_keys(rng, len(positions))
         if isinstance(simulator, HostSimulator):
             return self._on_host(runner, simulator, runner.prior(positions).theta, keys)
-        function, done = _data if has_rows(self.model) else summaries_at, np.ones(len(keys), bool)
+        function, done = data_at if has_rows(self.model) else summaries_at, np.ones(len(keys), bool)
         tile = min(_TILE, self.runner.room)
         found = runner.compiler.map_rows(function, simulator, (positions, keys), conditions, tile)
         if has_rows(self.model):
@@ -171,7 +172,8 @@ class Source:
         return self._columns(arrays)[0]
 
     def _columns(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
-        found = side_by_side([arrays[name] for name in self.outline])
+        parts = [arrays[name] for name in self.outline]
+        found = side_by_side(parts, np.result_type(np.float32, *parts))
         expected = (
             self._shape[0]
             if any(self.designs.per_row)
@@ -179,9 +181,9 @@ class Source:
         )
         if found.shape[1:] != (expected, self._shape[1]):
             raise ValueError(
-                f"The simulator gave data of {found.shape[1]} rows and {found.shape[2]} columns, where "
-                f"{expected} and {self._shape[1]} were expected. It must always give a row for each entry of its "
-                "covariates or, with none, the same number of rows."
+                f"The simulator gave {found.shape[1]} rows and {found.shape[2]} columns, where "
+                f"{expected} and {self._shape[1]} were expected. It must always give a row for "
+                "each entry of its covariates or, with none, the same number of rows."
             )
         return found[:, : self._shape[0]]
 
@@ -189,11 +191,6 @@ class Source:
 def has_failed(values: np.ndarray) -> np.ndarray:
     """Summaries fail if any is not finite. Data may have NaN for a time-out, but not only that."""
     return ~np.isfinite(values).all(1) if values.ndim == 2 else ~np.isfinite(values).any((1, 2))
-
-
-def _data(simulator: Simulator, conditions: Conditions, position: Any, raw_key: Any) -> Any:
-    theta = simulator.cast(simulator.prior.evaluate(position, conditions.inputs).theta)
-    return simulator.data(theta, raw_key, conditions.inputs)
 
 
 def glance(runner: Runner, count: int) -> list[Any]:
@@ -204,7 +201,7 @@ def glance(runner: Runner, count: int) -> list[Any]:
         found = simulator.data_on_host(runner.prior(positions).theta, keys, conditions.inputs)
         return [x for x in found if x is not None] or [simulator.probed.example]
     tile = min(_TILE, runner.room)
-    found = runner.compiler.map_rows(_data, simulator, (positions, keys), conditions, tile)
+    found = runner.compiler.map_rows(data_at, simulator, (positions, keys), conditions, tile)
     return [
         simulator.in_simulated_order(jax.tree.map(lambda x, i=i: x[i], found)) for i in range(count)
     ]

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsl._inference.amortize.describing import Description, joined_evidence, simulated_evidence
 from jaxsl._inference.amortize.identity import require_same_model
-from jaxsl._inference.amortize.source import Simulated, Source
+from jaxsl._inference.amortize.source import Simulated, Sweep
 from jaxsl._learning.cascade import Evidence
 from jaxsl._results.fingerprint import refusal
 from jaxsl._results.records import RecordFile, Schema
@@ -53,7 +53,7 @@ def lot_size(number: int) -> int:
 class Supply:
     """Lots in a fixed order: first those of the checkpoint, and then new ones."""
 
-    def __init__(self, source: Source, seed: Any, path: Any, identity: dict[str, Any]) -> None:
+    def __init__(self, source: Sweep, seed: Any, path: Any, identity: dict[str, Any]) -> None:
         self.source, self.seed, self.count = source, seed, 0
         self.file = None if path is None else RecordFile(path, _SCHEMAS)
         self._ready: list[Simulated] = []
@@ -114,9 +114,9 @@ class Supply:
     def _simulate(self) -> None:
         runner, on_host = self.source.runner, self.source.runner.simulator.on_host
         runner.budget.check(1)
-        numbers = np.arange(self.count, self.count + (1 if on_host else _AT_ONCE))
+        numbers = range(self.count, self.count + (1 if on_host else _AT_ONCE))
         ends = np.minimum(np.cumsum([lot_size(x) for x in numbers]), runner.budget.simulations_left)
-        jobs = [x for x in zip(numbers, np.diff(ends, prepend=0).astype(int), strict=True) if x[1]]
+        jobs = [x for x in zip(numbers, map(int, np.diff(ends, prepend=0)), strict=True) if x[1]]
 
         def simulated(job: tuple[int, int]) -> Simulated:
             return self.source.lot(generator(self.seed, f"lot {job[0]}"), job[1])[0]

@@ -22,7 +22,7 @@ from jaxsl._inference.amortize.reading import (
     given_designs,
     outline_of,
 )
-from jaxsl._inference.amortize.source import Simulated, Source, glance, has_failed, has_rows
+from jaxsl._inference.amortize.source import Simulated, Sweep, glance, has_failed, has_rows
 from jaxsl._inference.amortize.table import Supply
 from jaxsl._inference.opening import explaining_stops, probing, running_on, warn_of_model
 from jaxsl._learning.ensemble import Threads
@@ -139,7 +139,7 @@ def _trained(
     runner.log.spend(GLANCES)
     outline, identity = _outline(runner, datasets), identity_of(runner, datasets)
     designs = make_designs(examples, _rows_made(runner, outline, examples, rows), rows)
-    source = Source(runner, designs, outline)
+    source = Sweep(runner, designs, outline)
     call = {
         "seed": seed_key(seed),
         "rows": designs.rows,
@@ -188,8 +188,8 @@ def _outline(runner: Runner, datasets: list[Any]) -> Outline:
         require_few_summaries(runner.problem)
     elif not outline or not all(outline.values()) or len(column_names(outline)) > MOST_COLUMNS:
         raise ValueError(
-            f"With ready-made summaries, the simulator must return at most {MOST_COLUMNS} columns of "
-            "numbers, and always equally many rows. Otherwise write summarize by hand."
+            f"With ready-made summaries, the simulator must return at most {MOST_COLUMNS} columns "
+            "of numbers, and always equally many rows. Otherwise write summarize by hand."
         )
     return outline
 
@@ -202,8 +202,8 @@ def _rows_made(runner: Runner, outline: Outline, examples: list[Any], rows: Any)
     shapes = {str(jax.tree.map(np.shape, x)) for x in examples}
     if model.summarize is None and (rows is not None or len(shapes) > 1):
         raise ValueError(
-            "Without summarize=, every value of the data is a summary, so their number cannot vary. "
-            "Give summarize=jaxsl.summaries.exchangeable or series."
+            "Without summarize=, every value of the data is a summary, so their number cannot "
+            "vary. Give summarize=jaxsl.summaries.exchangeable or series."
         )
     return (lengths.pop() or None) if len(lengths) == 1 else None
 
@@ -223,14 +223,14 @@ def _first_lots(supply: Supply) -> list[tuple[int, Simulated]]:
             raise
     if (worked := sum((~has_failed(x.values)).sum() for _, x in found)) < _LEAST_EXAMPLES / 4:
         raise ValueError(
-            f"Only {worked} of the first {runner.budget.simulations} simulations gave finite values. "
-            "Mend the simulator, or narrow the prior."
+            f"Only {worked} of the first {runner.budget.simulations} simulations gave finite "
+            "values. Mend the simulator, or narrow the prior."
         )
     return found
 
 
 def _description(
-    source: Source, first: list[tuple[int, Simulated]], datasets: list[Any]
+    source: Sweep, first: list[tuple[int, Simulated]], datasets: list[Any]
 ) -> Description:
     if has_rows(source.model):
         return row_description(

@@ -13,13 +13,12 @@ from jaxsl._emulation.checks import MORE, MOST_DISAGREEMENT, MOST_ERROR
 from jaxsl._emulation.contrast import gain
 from jaxsl._emulation.emulator import Table, Task, given_comparable, log_densities
 from jaxsl._emulation.posterior import Posterior
-from jaxsl._inference.learning import error_of, threads, values_and_prior
+from jaxsl._inference.learning import error_of, target_of, threads
 from jaxsl._learning import ensemble
 from jaxsl._learning.design import estimated_design
 from jaxsl._learning.ensemble import Examples
 from jaxsl._learning.error import SMALL, moved_from
 from jaxsl._learning.learner import LearnedPosterior, learn
-from jaxsl._learning.posterior import Target
 from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics import mixture
@@ -70,11 +69,7 @@ def challenge(
     guess = best_mixture(draws, 6)
     designed = table.positions[~unseen & (worked | task.penalize_failures)]
     design = estimated_design(designed, guess)
-    target = Target(
-        task.observed,
-        lambda positions: values_and_prior(runner, positions),
-        lambda positions: mixture.log_density(design, positions),
-    )
+    target = target_of(runner, lambda positions: mixture.log_density(design, positions))
     examples = Examples(table.positions, table.summaries)
     training, learned = examples.take(worked & ~unseen), None
     for share in _SHARES:

@@ -11,9 +11,7 @@ import numpy as np
 
 from jaxsl._learning.encoding import Standard, standard
 
-_LEVELS = np.array(
-    [0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1]
-)  # between which values are averaged
+_LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1])  # values are averaged between
 _LINEAR = 3.0  # spreads, beyond which a value is pulled in
 _LEAST_SPREAD = 1e-3  # of the usual one, so that a constant column can be standardised
 _LARGEST = 1e15  # whose square a float32 can hold
@@ -61,14 +59,14 @@ def _overall(blocks: list[np.ndarray]) -> Standard:
 
 def prepared(form: RowForm, block: np.ndarray) -> np.ndarray:
     """In float32. A series also gets its changes as columns, and its time as a covariate."""
-    block = block - form.origin if form.origin.any() else block
-    block = np.where(np.isfinite(block), block.clip(-_LARGEST, _LARGEST), np.nan)
+    xp, block = block.__array_namespace__(), block - form.origin if form.origin.any() else block
+    block = xp.where(xp.isfinite(block), block.clip(-_LARGEST, _LARGEST), np.nan)
     if not form.in_time:
-        return block.astype(np.float32, copy=False)
-    values, covariates = np.split(block, [block.shape[2] - form.covariates], axis=2)
-    time = np.broadcast_to(np.log1p(np.arange(block.shape[1]))[:, None], (*block.shape[:2], 1))
-    changes = np.diff(values, axis=1, prepend=values[:, :1])
-    return np.concatenate([values, changes, covariates, time], axis=2, dtype=np.float32)
+        return xp.asarray(block, np.float32)
+    values, covariates = xp.split(block, [block.shape[2] - form.covariates], axis=2)
+    time = xp.broadcast_to(np.log1p(np.arange(block.shape[1]))[:, None], (*block.shape[:2], 1))
+    changes = xp.diff(values, axis=1, prepend=values[:, :1])
+    return xp.concatenate([values, changes, covariates, time], axis=2, dtype=np.float32)
 
 
 def described(form: RowForm, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +123,13 @@ def _by_column(block: np.ndarray) -> np.ndarray:
 
 
 def pulled_in(scores: Any) -> Any:
-    return _LINEAR * scores.__array_namespace__().asinh(scores / _LINEAR)
+    return _LINEAR * asinh(scores / _LINEAR)
+
+
+def asinh(values: Any) -> Any:
+    """XLA's own is several times slower, for digits near zero that do not matter here."""
+    xp, sizes = values.__array_namespace__(), abs(values).clip(0, _LARGEST)
+    return xp.copysign(xp.log(sizes + xp.sqrt(1 + sizes * sizes)), values)
 
 
 def _scores(values: np.ndarray, scales: Scales) -> np.ndarray:
