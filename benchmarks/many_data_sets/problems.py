@@ -15,7 +15,7 @@ from benchmarks.generated import parts, priors
 from benchmarks.generated.problems import CACHE
 from benchmarks.many_data_sets.families import FAMILIES, RowStudy
 from jaxsl._runner.runner import digest
-from jaxsl._statistics.clouds import effective_count, tempering
+from jaxsl._statistics.clouds import effective_count, safe_factor, tempering
 
 ROWS = 50, 1000
 _DRAWS, _FINAL_DRAWS, _MOST_ROUNDS = 1000, 6000, 60
@@ -105,16 +105,19 @@ def exact_moments(problem: Cohort, index: int) -> np.ndarray:
     """The means and sds [2, p], by tempered importance sampling. NaN if too few draws count."""
     rng, size = np.random.default_rng(index), len(problem.priors)
     mean, covariance, power = np.zeros(size), np.eye(size), 0.0
+    proposal = stats.multivariate_t(mean, covariance, df=4)
 
     def drawn(count: int) -> tuple[np.ndarray, ...]:
-        proposal = stats.multivariate_t(mean, 1.2 * covariance, df=4)
-        z = proposal.rvs(count, random_state=rng).clip(-8, 8)
-        theta = np.array([x.from_normal(y) for x, y in zip(problem.priors, z.T, strict=True)])
+        noise = proposal.rvs(count, random_state=rng)
+        z = mean + noise @ safe_factor(1.2 * covariance, mean).T
+        theta = np.array(
+            [x.from_normal(y.clip(-8, 8)) for x, y in zip(problem.priors, z.T, strict=True)]
+        )
         data = problem.datasets[index], problem.designs[index]
         with np.errstate(all="ignore"):
             found = problem.study.log_likelihood(*data, *theta[..., None])
-        kept = np.isfinite(found)
-        base = -np.square(z).sum(1) / 2 - proposal.logpdf(z)
+        kept = np.isfinite(found) & (abs(z) < 8).all(1)
+        base = -np.square(z).sum(1) / 2 - proposal.logpdf(noise)
         return z[kept], theta.T[kept], base[kept], found[kept]
 
     for _ in range(_MOST_ROUNDS):

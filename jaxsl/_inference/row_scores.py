@@ -20,7 +20,7 @@ from jaxsl.summaries._covariates import covariates_in
 _ROWS = 4e6  # that are simulated to learn from, in all
 _LEAST_SIMULATIONS, _MOST_SIMULATIONS = 256, 40_000
 _BUDGET_SHARE, _MEMORY_SHARE = 0.25, 0.03
-_MOST_PASSES, _MOST_EPOCHS = 1e6, 12  # stretches; times that each row is trained on
+_MOST_PASSES, _MOST_EPOCHS = 6e5, 12  # stretches; times that each row is trained on
 _SHOWING_SCALES = 256  # simulations
 
 

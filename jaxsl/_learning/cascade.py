@@ -26,7 +26,7 @@ from jaxsl._learning.rows.regression import Sheets
 from jaxsl._learning.rows.scores import Guess, Scorer, newton_steps, trained_scorer
 from jaxsl._statistics.em import Parts
 
-_PASSES, _SCORER_PASSES = 230, 150  # times the data sets to the power 3/4
+_PASSES, _SCORER_PASSES = 220, 120  # times the data sets to the power 3/4
 _MOST_LOOKED_AT = 4096  # held-out data sets, during training
 _WORST = -20.0  # nats below the median, so that no one held-out data set decides
 _JITTER = 1e-5  # of a covariance's trace, which covers float32's rounding of it

@@ -14,6 +14,7 @@ from jaxsl._learning import cascade as cascades
 from jaxsl._learning.cascade import Evidence
 from jaxsl._learning.ensemble import Normals, Threads
 from jaxsl._learning.novelty import excess
+from jaxsl._learning.rows.scores import Guess, as_if_short
 from jaxsl._learning.rows.summarize import side_by_side
 from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning, SamplingWarning
 from jaxsl._model.datasets import gaps_in
@@ -25,6 +26,7 @@ from jaxsl._runner.runner import Runner
 _MOST_DISAGREEMENT = 0.8  # posterior sds, between the means of the two networks
 _EDGE = 3.3  # prior sds, beyond which lies one simulation in a thousand
 _FARTHEST = 5.5  # prior sds, beyond which there was no simulation at all
+_FEWEST_NEIGHBOURS = 100  # simulations
 _MOST_TRIES = 30
 
 
@@ -128,12 +130,24 @@ def answered(
     )
     means = np.einsum("nmk,nmkp->nmp", np.exp(mixtures.log_weight), mixtures.mean)
     gaps = np.ptp(means, axis=1) / np.linalg.norm(np.linalg.inv(guess.whitening), axis=2)
-    doubts = [_doubts(knowledge, *x) for x in zip(novel, guess.mean, gaps, strict=True)]
-    return list(map(Normals, *mixtures)), doubts
+    each = zip(novel, guess.mean, gaps, _neighbours(knowledge, evidence, guess), strict=True)
+    return list(map(Normals, *mixtures)), [_doubts(knowledge, *x) for x in each]
+
+
+def _neighbours(knowledge: Knowledge, evidence: Evidence, guess: Guess) -> np.ndarray:
+    """How many simulations lay within the posterior that a few dozen of each one's rows give.
+
+    Over that range the posterior's dependence on the data is simple, so they are what it is
+    learned from. The first summary is the root of the number of rows.
+    """
+    in_time = bool((form := knowledge.description.form) and form.in_time)
+    near = as_if_short(in_time, guess, np.maximum(np.square(evidence.summaries[:, 0]), 1))
+    share = np.exp(-np.square(guess.mean).sum(1) / 2) / np.einsum("nii->ni", near.whitening).prod(1)
+    return knowledge.simulations * share
 
 
 def _doubts(
-    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, gaps: np.ndarray
+    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, gaps: np.ndarray, neighbours: float
 ) -> list[SamplingWarning]:
     found: list[SamplingWarning] = list(map(ConvergenceWarning, knowledge.warnings))
     refine = "jaxsl.sample(model, data, init=result) fits it afresh."
@@ -152,6 +166,14 @@ def _doubts(
             ConvergenceWarning(
                 "The posterior lies at the edge of the prior, where the network had few "
                 f"simulations. Train it with a prior that covers these data. {refine}"
+            )
+        )
+    elif neighbours < _FEWEST_NEIGHBOURS:
+        found.append(
+            ConvergenceWarning(
+                f"Only about {neighbours:.2g} of the {knowledge.simulations:,} simulations lay "
+                "near this posterior, so it may be too wide, or off. Narrow the prior to the "
+                f"values that are plausible, and train again. {refine}"
             )
         )
     elif gaps.max() > _MOST_DISAGREEMENT:

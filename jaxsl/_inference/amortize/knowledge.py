@@ -56,7 +56,7 @@ _SCHEMAS = {
     "novelty": Schema(Novelty, "summaries given basis mean log_noise limits"),
     "row form": Schema(RowForm, "in_time covariates origin overall least_spread"),
     "scorer": Schema(Scorer, "weights context basis offset"),
-    "row weights": Schema(RowWeights, "context shifts first second readout"),
+    "row weights": Schema(RowWeights, "context projections shifts first second readout"),
     "ensemble": Schema(Ensemble, "encoder centre scale frames members"),
     "encoder": Schema(Encoder, "common own ordered"),
     "views": Schema(Views, "knots scores linear smallest logarithmic"),

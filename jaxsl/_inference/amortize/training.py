@@ -47,12 +47,15 @@ from jaxsl.random._keys import generator, seed_key
 from jaxsl.summaries import series
 from jaxsl.summaries._columns import MOST_COLUMNS
 
-_ROUNDS = (36_000, 110_000, 330_000, 700_000)  # data sets in the table after each
+_ROUNDS = (36_000, 110_000, 330_000)  # data sets in the table after each
+_FURTHER_ROUNDS = (1_000_000, 3_000_000, 9_000_000)  # only within a budget that the user has set
 _LEAST_EXAMPLES, _LEAST_GROWTH = 200, 1.3
 _FIRST_LOTS = 64
 _FIRST_SHARE = 0.15  # of max_seconds, that the first round may spend on simulating
-_SETTLED = 0.025  # nats a parameter: a last round that gains less leaves about 0.15 sd of error
-_MOST_ERROR = 0.25  # posterior sds, beyond which it warns
+# On generated problems, the error of a mean, in posterior sds, is about this many times the root
+# of what the last round gained, in nats a parameter.
+_ERROR_PER_ROOT_GAIN = 1.8
+_SETTLED, _MOST_ERROR = 0.15, 0.3  # posterior sds: below which it stops, and beyond which it warns
 _SLOWING = 1.3  # of a round's time for each data set, over the last round's
 _KEPT_DESIGNS = 64
 
@@ -80,7 +83,7 @@ def amortize(
             pandas `groupby`. An array with an entry for each row of the data is a covariate.
         rows: The least and most rows of the data sets to be fitted. By default it is the range of
             `inputs`, or the simulator's own length.
-        simulations: The most to run. Without a limit it usually takes 200,000 to 700,000.
+        simulations: The most to run. With neither budget, it takes up to about 330,000.
         max_seconds: Start no round that would end later than this.
         checkpoint: A file to save the simulations in. The same call resumes from it, and may have
             other budgets.
@@ -251,12 +254,14 @@ def _lessons(
     """One after each round. It raises `Stopped` if a budget or a signal ends them too soon."""
     log, budget = supply.source.runner.log, supply.source.runner.budget
     lesson, pace, waiting = None, 0.0, supply.described(first, description)
-    for number, wanted in enumerate(_ROUNDS):
+    limited = min(budget.max_simulations, budget.max_seconds) < np.inf
+    for usual in _ROUNDS + _FURTHER_ROUNDS * limited:
         size, started = len(lesson.corpus.positions) if lesson else 0, budget.seconds
-        if lesson and (wanted := min(wanted, budget.seconds_left / pace)) < _LEAST_GROWTH * size:
+        wanted = min(usual, budget.seconds_left / pace) if lesson else usual
+        if wanted < _LEAST_GROWTH * size:
             raise Stopped("max_seconds")
         # A limit on simulations is spread over the first three rounds, as the usual sizes are.
-        most = budget.max_simulations * min(_ROUNDS[number] / _ROUNDS[2], 1)
+        most = budget.max_simulations * min(usual / _ROUNDS[-1], 1)
         seconds = np.inf if lesson else _FIRST_SHARE * budget.max_seconds
         log.watcher.stage("simulate")
         waiting = supply.more(waiting, description, wanted - size, most, seconds)
@@ -269,18 +274,21 @@ def _lessons(
         threads = Threads(devices.map_locally, partial(budget.check, timed=lesson is not None))
         lesson = taught(rng, lesson, waiting, description.form, scale, threads, budget.max_memory)
         yield lesson
-        if lesson.gain < _SETTLED and len(lesson.corpus.positions) > _ROUNDS[1] * _LEAST_GROWTH:
+        if _error(lesson) < _SETTLED and len(lesson.corpus.positions) > _ROUNDS[1] * _LEAST_GROWTH:
             return
         waiting, pace = [], _SLOWING * (budget.seconds - started) / len(lesson.corpus.positions)
 
 
+def _error(lesson: Lesson) -> float:
+    return _ERROR_PER_ROOT_GAIN * np.sqrt(max(lesson.gain, 0))
+
+
 def _unsettled(lesson: Lesson, stopped: str | None, budget: Budget) -> list[str]:
-    """Tripling the table gains about twice what is then left to gain, which is half of error²."""
-    if (error := np.sqrt(max(lesson.gain, 0))) < _MOST_ERROR:
+    if (error := _error(lesson)) < _MOST_ERROR:
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),
-        None: ("ended", "Narrow the prior to the values that are plausible, or the range of rows."),
+        None: ("ended", "Narrow the prior to the plausible values, or set a larger simulations=."),
     }.get(stopped, (f"stopped at {stopped}=", f"Raise {stopped}=."))
     size = f"about {error:.2f} posterior sds" if np.isfinite(error) else "unknown"
     return [

@@ -99,6 +99,8 @@ def _parts(form: RowForm, block: np.ndarray) -> tuple[dict[str, np.ndarray], np.
     forms = np.where(seen[:, :, None], np.stack(forms, axis=2), 0)
     means = forms.sum(3) / np.maximum(seen.sum(2), 1, dtype=np.float32)[..., None]
     centred = forms - means[..., None] * seen[:, :, None]
+    # Which rows time out can depend on the other columns, and on the covariates.
+    empty = np.float32(seen.mean(2, keepdims=True) - seen)[:, :, None]
     centre, spread = (x[values.shape[1] :, None] for x in form.overall)
     covariates = pulled_in((covariates - centre) / spread)
     covariates = np.stack([covariates, covariates * covariates / 2], axis=2)
@@ -110,7 +112,7 @@ def _parts(form: RowForm, block: np.ndarray) -> tuple[dict[str, np.ndarray], np.
         "the distribution of {}": np.dstack([shape, size_shape, means, average]),
         "the share of NaN in {}": 1 - seen.mean(2),
         "the dependence between columns": _between(
-            centred, covariates - covariates.mean(3, keepdims=True)
+            np.concatenate([centred, empty], axis=2), covariates - covariates.mean(3, keepdims=True)
         ),
     }
     if form.in_time:

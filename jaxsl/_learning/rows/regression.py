@@ -37,7 +37,8 @@ class Sheets(NamedTuple):
 
 def as_sheets(block: np.ndarray, scales: np.ndarray) -> Sheets:
     count, rows, columns = block.shape
-    return Sheets(block.reshape(-1, columns), rows * np.arange(count), np.full(count, rows), scales)
+    cells = np.ascontiguousarray(block.reshape(-1, columns))  # or `take` would copy them all
+    return Sheets(cells, rows * np.arange(count), np.full(count, rows), scales)
 
 
 def share_in_a_stretch(in_time: bool, rows: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxsl._learning.layers import Layer, ramp, random_layer
 from jaxsl._learning.rows.fixed import Scales, asinh, pasts, pulled_in
 
 CONTEXT_WIDTH, _WIDTH = 64, 32
+_PROJECTIONS = 4
 _EDGE = 0.1  # spreads: the finest distance from the least value that the network can see
 
 
@@ -20,6 +21,7 @@ class RowWeights(NamedTuple):
     """The context, which is the estimate and the data set's scales, steers the layers for a row."""
 
     context: tuple[Layer, Layer, Layer]
+    projections: Layer
     shifts: Layer
     first: Layer
     second: Layer
@@ -41,14 +43,16 @@ def initial_row_weights(
     def steered(count: int, gain: float, spread: float) -> Layer:
         return random_layer(rng, count, CONTEXT_WIDTH, gain, rng.normal(0, spread, (count, 1)))
 
+    views = len(_views(overall, example))
     return RowWeights(
         (
             random_layer(rng, CONTEXT_WIDTH, example.context.shape[1], 1),
             random_layer(rng, CONTEXT_WIDTH, CONTEXT_WIDTH, 1),
             random_layer(rng, CONTEXT_WIDTH, CONTEXT_WIDTH, 0.5),
         ),
+        steered(_PROJECTIONS * (views + 1), 0.1, 0.1),
         steered(3 * _WIDTH, 0.3, 1),
-        random_layer(rng, 2 * _WIDTH, len(_views(overall, example)), 1),
+        random_layer(rng, 2 * _WIDTH, views + _PROJECTIONS, 1),
         random_layer(rng, _WIDTH, _WIDTH, 1),
         steered(outputs * _WIDTH, 0.1, 0.3),
     )
@@ -59,6 +63,11 @@ def summed(weights: RowWeights, overall: Standard, stretches: Stretches) -> Any:
     views = _views(overall, stretches).transpose(0, 2, 1)
     xp, steering = views.__array_namespace__(), steering_of(weights, stretches.context)
     shifts = weights.shifts(steering).reshape(3, _WIDTH, 1, -1)
+    # A linear predictor's coefficients depend on θ, so the context chooses some of its own.
+    slopes = weights.projections(steering).reshape(
+        _PROJECTIONS, len(views) + 1, 1, steering.shape[1]
+    )
+    views = xp.concatenate([views, (slopes[:, 1:] * views).sum(1) + slopes[:, 0]])
     linear = weights.first(views.reshape(len(views), -1)).reshape(2, _WIDTH, *views.shape[1:])
     hidden = ramp(linear[0] + shifts[0])
     gate = ramp(weights.second(hidden.reshape(_WIDTH, -1)).reshape(hidden.shape) + shifts[1])
