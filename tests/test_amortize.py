@@ -25,7 +25,9 @@ WAITING = {"rate": dist.Gamma(4, 4)}
 
 
 def test_a_new_network_matches_the_closed_form():
-    network = jaxsl.amortize(LINE, inputs=DESIGNS, simulations=40_000, progress=False)
+    network = jaxsl.amortize(
+        LINE, inputs=[{"dose": np.ones(5)}, *DESIGNS], simulations=40_000, progress=False
+    )
     results = network.fit_many(DATASETS, inputs=INPUTS)
     assert_close(results, DATASETS, INPUTS)
     assert results[0].attrs["simulations_total"] <= 40_000

@@ -189,7 +189,7 @@ def test_a_damaged_or_newer_file_is_refused(network, tmp_path, monkeypatch):
         (LINE, {"rows": 50}, "pair"),
         (LINE, {"rows": (50, 20)}, "most of rows"),
         (LINE, {"inputs": DESIGNS[0]}, "must be a list"),
-        (LINE, {"inputs": [DESIGNS[0], {"dose": np.zeros((10, 2))}]}, "Design 1"),
+        (LINE, {"inputs": [DESIGNS[0], {"dose": np.zeros((2, 2))}]}, "Design 1"),
         (LINE, {"simulations": 10}, "simulations"),
         (LINE.replace(summarize=lambda x, observed: x - observed), {}, "declares observed="),
         (LINE.replace(summarize=None), {"inputs": DESIGNS}, "their number cannot vary"),

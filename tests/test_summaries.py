@@ -1,6 +1,7 @@
 """The ready-made summaries: their values, what they ignore, and what they refuse."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -188,3 +189,23 @@ def test_jax_in_float32_agrees_with_numpy(function):
     found = jax.jit(jax.vmap(lambda x, y: function(x, observed=y), (0, None)))(batch, observed)
     for name, expected in function(batch, observed=observed).items():
         np.testing.assert_allclose(found[name], expected, atol=1e-3, err_msg=name)
+
+
+def test_the_shortest_series_has_summaries():
+    values = np.random.default_rng(0).normal(size=10)
+    assert all(np.isfinite(x).all() for x in series(values, observed=values).values())
+
+
+@pytest.mark.parametrize("function", [exchangeable, series])
+def test_covariates_are_the_inputs_with_an_entry_for_each_row(function):
+    rng = np.random.default_rng(0)
+    dose, noise = rng.normal(size=(2, 200))
+    values, name = dose + noise, "covariate correlation"
+    others = {"count": np.array(200), "short": np.ones(3), "distances": np.ones((200, 200))}
+    assert name not in function(values, observed=values, inputs=others)
+    found = function(values, observed=values, inputs=others | {"dose": 1e-9 * dose})[name]
+    assert np.tanh(found[0]) == pytest.approx(np.corrcoef(dose, values)[0, 1], abs=0.01)
+    in_jax = function(jnp.array(values), observed=jnp.array(values), inputs=[jnp.array(dose)])
+    np.testing.assert_allclose(in_jax[name], found, atol=1e-3)
+    odd = np.column_stack([np.ones(200), np.where(dose > 1, np.nan, dose)])
+    assert np.isfinite(function(noise, observed=values, inputs=odd)[name]).all()

@@ -94,7 +94,8 @@ def _statistics(columns: DataColumns, few: bool) -> list[Statistic]:
         ends = extremes(levels.values[..., :-1], errors.seen)
         pairs = [*itertools.product(now, before), *((now[0], x) for x in ends)]
         found.append(correlations(names, "feedback", pairs, tied))
-        found.append(correlations(names, "volatility", _octaves(now[1], errors.seen), tied))
+        if octaves := _octaves(now[1], errors.seen):
+            found.append(correlations(names, "volatility", octaves, tied))
     return found + (_between(names, now[0], before[0], tied, few) if len(names) > 1 else [])
 
 

@@ -67,9 +67,9 @@ class Designs(NamedTuple):
         ]
 
 
-def make_designs(examples: list[Any], made: int | None, rows: Any) -> Designs:
-    """The simulator `made` this many rows from the first example, or None if it makes no rows."""
-    per_row = [x.shape[:1] == (made,) for x in jax.tree.leaves(examples[0])]
+def make_designs(examples: list[Any], first: Any, made: int | None, rows: Any) -> Designs:
+    """`first` is the example from which the simulator `made` this many rows, if it makes rows."""
+    per_row = [x.shape[:1] == (made,) for x in jax.tree.leaves(first)]
     # An array that keeps its length where the others change is a setting, of that length by chance.
     lengths = np.array(
         [
@@ -80,7 +80,8 @@ def make_designs(examples: list[Any], made: int | None, rows: Any) -> Designs:
     )
     if (changing := np.ptp(lengths, axis=0) > 0).any():
         per_row = (changing & per_row).tolist()
-    designs = Designs(examples, per_row, None, np.zeros(0), np.zeros(0))
+    ordered = sorted(examples, key=lambda x: x is not first)
+    designs = Designs(ordered, per_row, None, np.zeros(0), np.zeros(0))
     for number, inputs in enumerate(examples):
         require_form(designs, inputs, f"Design {number}")
     each = [designs.columns(x) for x in examples]
@@ -124,7 +125,7 @@ def require_form(designs: Designs, inputs: Any, what: str) -> None:
     if not same or len({len(x) for x, _, own in triples if own}) > 1:
         shapes = [jax.tree.map(lambda x: str(x.shape), x) for x in (inputs, designs.examples[0])]
         raise ValueError(
-            f"{what} has inputs of the shapes {shapes[0]}, and the first design has {shapes[1]}. "
+            f"{what} has inputs of the shapes {shapes[0]}, and the longest design has {shapes[1]}. "
             "They may differ only in the length of covariates, which have an entry for each row."
         )
     if not all(np.isfinite(x).all() for x in leaves):

@@ -30,7 +30,7 @@ from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
 from jaxsl._model.calling import declares
 from jaxsl._model.datasets import numbers_in, vary_in_shape
-from jaxsl._model.inspection import held, inspect_model, traced
+from jaxsl._model.inspection import held, inspect_model, size_in_bytes, traced
 from jaxsl._model.model import Model
 from jaxsl._model.observed import numeric
 from jaxsl._model.problem import Problem, require_few_summaries
@@ -102,11 +102,10 @@ def amortize(
     simulator, example = traced(model, None)
     _require_suitable(model)
     examples = [as_inputs(x, example, simulator.dtype) for x in given_designs(inputs)]
+    longest = max(examples, key=size_in_bytes)  # ready-made summaries refuse a very short one
     with exclusive(checkpoint), explaining_stops(budget):
-        simulator, _ = inspect_model(model, examples[0], probing(budget)._replace(repeat=True))
-        problem = Problem(
-            simulator, Conditions(examples[0], None), np.zeros(len(simulator.used)), None
-        )
+        simulator, _ = inspect_model(model, longest, probing(budget)._replace(repeat=True))
+        problem = Problem(simulator, Conditions(longest, None), np.zeros(len(simulator.used)), None)
         log = Log(budget, watcher_for(progress, in_steps=False))
         with running_on(problem, log, saved=bool(checkpoint)) as runner, runner.watching_workers():
             warn_of_model(runner, as_inputs(given_designs(inputs)[0], example, np.dtype(float)))
@@ -141,7 +140,8 @@ def _trained(
     scale = fitted_sinh_arcsinh(prior_positions(rng, runner, 8192))
     runner.log.spend(GLANCES)
     outline, identity = _outline(runner, datasets), identity_of(runner, datasets)
-    designs = make_designs(examples, _rows_made(runner, outline, examples, rows), rows)
+    made = _rows_made(runner, outline, examples, rows)
+    designs = make_designs(examples, runner.problem.conditions.inputs, made, rows)
     source = Sweep(runner, designs, outline)
     call = {
         "seed": seed_key(seed),
@@ -153,11 +153,8 @@ def _trained(
         first = _first_lots(supply)
         description = _description(source, first, datasets)
         for lesson in _lessons(rng, supply, first, description, scale):
-            runner.log.watcher.update(
-                0,
-                runner.budget.simulations,
-                f", last gain {lesson.gain:.3f}" if np.isfinite(lesson.gain) else None,
-            )
+            note = f", error {_error(lesson):.2f} sd" if np.isfinite(lesson.gain) else None
+            runner.log.watcher.update(0, runner.budget.simulations, note)
     except Stopped as stop:
         if lesson is None:
             raise
@@ -169,7 +166,7 @@ def _trained(
     doubts = _unsettled(lesson, stopped, runner.budget)
     for message in doubts:
         runner.log.warn(message, ConvergenceWarning)
-    kept = designs._replace(examples=examples[:: -(-len(examples) // _KEPT_DESIGNS)])
+    kept = designs._replace(examples=designs.examples[:: -(-len(examples) // _KEPT_DESIGNS)])
     checks = checks_of(rng, lesson, description, scale)
     return Knowledge(
         identity,
