@@ -24,7 +24,7 @@ def as_result(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
     """`InferenceData` before ArviZ 1.0, and `DataTree` after."""
     if kind := _inference_data():
         return kind(attrs=attrs, **groups)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    return xr.DataTree(xr.Dataset(attrs=attrs), {k: xr.DataTree(x) for k, x in groups.items()})
 
 
 @cache

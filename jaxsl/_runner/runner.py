@@ -164,8 +164,8 @@ class Runner:
         start((_draw, prior), ((conditions.inputs, positions[0]), keys))
         start((_evaluate, prior), (conditions.inputs, positions))
 
-    def prior(self, positions: np.ndarray) -> Any:
-        """The prior's `Point` at each position [n, p]."""
+    def prior(self, positions: np.ndarray, tile: int = _PRIOR_TILE) -> Any:
+        """The prior's `Point` at each position [n, p]. Each size of `tile` is compiled."""
         prior, inputs = self.simulator.prior, self.problem.conditions.inputs
         if not 0 < (count := len(positions)) <= _TILES_IN_A_LOT * _PRIOR_TILE:
             spread = jax.process_count() == 1
@@ -173,17 +173,16 @@ class Runner:
                 _evaluate, prior, (positions,), inputs, _PRIOR_TILE, spread
             )
         # The search asks thousands of times, and looking the program up would take most of each.
-        tiles = np.resize(
-            np.asarray(positions, float), (-(-count // _PRIOR_TILE), _PRIOR_TILE, self.size)
-        )
-        parts = [execute(self._prior_program, inputs, tile) for tile in tiles]
+        tiles = np.resize(np.asarray(positions, float), (-(-count // tile), tile, self.size))
+        if tile not in self._prior_programs:
+            started = self.compiler.start(over_rows, (_evaluate, prior), (inputs, tiles[0]))
+            self._prior_programs[tile] = self.compiler.finish(started)
+        parts = [execute(self._prior_programs[tile], inputs, x) for x in tiles]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     @cached_property
-    def _prior_program(self) -> Any:
-        arguments = self.problem.conditions.inputs, np.zeros((_PRIOR_TILE, self.size))
-        static = _evaluate, self.simulator.prior
-        return self.compiler.finish(self.compiler.start(over_rows, static, arguments))
+    def _prior_programs(self) -> dict[int, Any]:
+        return {}
 
     def inside(self, positions: np.ndarray) -> np.ndarray:
         """Those that the prior allows."""

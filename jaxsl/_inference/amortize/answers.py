@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.random import Generator
 
@@ -28,6 +27,7 @@ _EDGE = 3.3  # prior sds, beyond which lies one simulation in a thousand
 _FARTHEST = 5.5  # prior sds, beyond which there was no simulation at all
 _FEWEST_NEIGHBOURS = 100  # simulations
 _MOST_TRIES = 30
+_TILE = 4096  # draws that the prior is evaluated at in one call
 
 
 class Reading(NamedTuple):
@@ -201,11 +201,10 @@ def drawn(
             [a + x @ b.T for a, b, x in zip(mean, factor, np.split(noise, ends[:-1]), strict=True)]
         )
         points = points.take(rng.permutation(count), axis=0)
-        point = runner.prior(knowledge.scale.points(points.clip(-_FARTHEST, _FARTHEST)))
+        positions = knowledge.scale.points(points.clip(-_FARTHEST, _FARTHEST))
+        point = runner.prior(positions, _TILE)
         kept = np.isfinite(point.log_density)
-        parts.append(
-            point.theta if kept.all() else jax.tree.map(lambda x, kept=kept: x[kept], point.theta)
-        )
+        parts.append({name: x if kept.all() else x[kept] for name, x in point.theta.items()})
         found += kept.sum()
     return {
         x.name: np.concatenate([own[x.name] for own in parts], dtype=int if x.integer else float)[
