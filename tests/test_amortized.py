@@ -118,6 +118,19 @@ def test_a_doubtful_fit_names_the_cause(network, data, dose, message):
     assert pd.Series(json.loads(result.attrs["warnings"])).str.contains(message).any()
 
 
+def test_a_fit_that_the_last_round_moved_is_doubted(network, monkeypatch):
+    known = network._knowledge
+    *first, last = known.earlier.corrections
+    frames = last.ensemble.frames._replace(mean=last.ensemble.frames.mean + 1)
+    moved = [*first, last._replace(ensemble=last.ensemble._replace(frames=frames))]
+    earlier = known.earlier._replace(corrections=moved)
+    monkeypatch.setattr(network, "_knowledge", known._replace(earlier=earlier))
+    with pytest.warns(jaxsl.ConvergenceWarning, match="has not settled"):
+        network.fit(DATASETS[0], inputs=INPUTS[0])
+    with pytest.warns(jaxsl.ConvergenceWarning, match="30 of 30"):
+        assert "where these data" in network.fit_many(DATASETS, inputs=INPUTS)[0].attrs["warnings"]
+
+
 def test_one_bad_data_set_costs_no_other(network):
     datasets = [DATASETS[0], np.nan * DATASETS[1], np.append(DATASETS[2][1:], np.inf)]
     with pytest.warns(jaxsl.ConvergenceWarning, match=r"2 of 3 data sets have warnings: \[1, 2\]"):

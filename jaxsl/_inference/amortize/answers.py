@@ -8,12 +8,13 @@ from numpy.random import Generator
 from jaxsl._inference.amortize.describing import observed_block, observed_evidence, with_design
 from jaxsl._inference.amortize.designs import beyond_training, require_form
 from jaxsl._inference.amortize.knowledge import Knowledge
+from jaxsl._inference.amortize.lessons import MOST_ERROR, error_after
 from jaxsl._inference.amortize.reading import column_names, named_arrays, read_data
 from jaxsl._learning import cascade as cascades
 from jaxsl._learning.cascade import Evidence
 from jaxsl._learning.ensemble import Normals, Threads
 from jaxsl._learning.novelty import excess
-from jaxsl._learning.rows.scores import Guess, as_if_short
+from jaxsl._learning.rows.scores import Guess
 from jaxsl._learning.rows.summarize import side_by_side
 from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning, SamplingWarning
 from jaxsl._model.datasets import gaps_in
@@ -22,10 +23,11 @@ from jaxsl._model.simulator import Conditions, Simulator
 from jaxsl._runner import devices
 from jaxsl._runner.runner import Runner
 
-_MOST_DISAGREEMENT = 0.8  # posterior sds, between the means of the two networks
+_MOST_MOVE = 0.6, 1.4  # of a mean, in posterior sds, and the ratio of two sds
 _EDGE = 3.3  # prior sds, beyond which lies one simulation in a thousand
 _FARTHEST = 5.5  # prior sds, beyond which there was no simulation at all
-_FEWEST_NEIGHBOURS = 100  # simulations
+_SEVERAL = 10  # data sets
+_TRAIN_AGAIN = "Narrow the prior to the plausible values, or train on more simulations."
 _MOST_TRIES = 30
 _TILE = 4096  # draws that the prior is evaluated at in one call
 
@@ -128,26 +130,40 @@ def answered(
     novel = excess(
         knowledge.novelty, *knowledge.description.to_judge(evidence.summaries, guess.mean)
     )
-    means = np.einsum("nmk,nmkp->nmp", np.exp(mixtures.log_weight), mixtures.mean)
-    gaps = np.ptp(means, axis=1) / np.linalg.norm(np.linalg.inv(guess.whitening), axis=2)
-    each = zip(novel, guess.mean, gaps, _neighbours(knowledge, evidence, guess), strict=True)
-    return list(map(Normals, *mixtures)), [_doubts(knowledge, *x) for x in each]
+    moves, shared = np.zeros((len(novel), 2)), []
+    if earlier := knowledge.earlier:
+        ensemble = earlier.corrections[-1].ensemble
+        before = cascades.corrected(
+            ensemble, cascades.approach(earlier, evidence, threads), threads
+        )
+        shifts, widths = np.abs(before.mean - guess.mean) / guess.sds, before.sds / guess.sds
+        moves = np.column_stack([shifts.max(1), np.maximum(widths, 1 / widths).max(1)])
+        shared = [] if knowledge.warnings else _unsettled(before, guess)
+    doubts = [_doubts(knowledge, *x) for x in zip(novel, guess.mean, moves, strict=True)]
+    return list(map(Normals, *mixtures)), [own + shared for own in doubts]
 
 
-def _neighbours(knowledge: Knowledge, evidence: Evidence, guess: Guess) -> np.ndarray:
-    """How many simulations lay within the posterior that a few dozen of each one's rows give.
+def _unsettled(before: Guess, after: Guess) -> list[SamplingWarning]:
+    """Held-out fits speak for the prior as a whole, but real data may all lie in one corner of it.
 
-    Over that range the posterior's dependence on the data is simple, so they are what it is
-    learned from. The first summary is the root of the number of rows.
+    So the error is estimated again, from how far the last round moved these posteriors.
     """
-    in_time = bool((form := knowledge.description.form) and form.in_time)
-    near = as_if_short(in_time, guess, np.maximum(np.square(evidence.summaries[:, 0]), 1))
-    share = np.exp(-np.square(guess.mean).sum(1) / 2) / np.einsum("nii->ni", near.whitening).prod(1)
-    return knowledge.simulations * share
+    count, size = after.mean.shape
+    factor = before.whitening @ np.linalg.inv(after.whitening)
+    squares = np.square(factor).sum((1, 2)) + np.square(before.whitened(after.mean)).sum(1)
+    divergences = (squares - size) / 2 - np.log(np.einsum("nii->ni", factor)).sum(1)
+    if count < _SEVERAL or (error := error_after(np.median(divergences) / size)) < MOST_ERROR:
+        return []
+    return [
+        ConvergenceWarning(
+            "The network has not settled in the part of the prior where these data sets lie. Its "
+            f"error there is {error:.2f} posterior sds or more. {_TRAIN_AGAIN}"
+        )
+    ]
 
 
 def _doubts(
-    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, gaps: np.ndarray, neighbours: float
+    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, move: np.ndarray
 ) -> list[SamplingWarning]:
     found: list[SamplingWarning] = list(map(ConvergenceWarning, knowledge.warnings))
     refine = "jaxsl.sample(model, data, init=result) fits it afresh."
@@ -168,19 +184,12 @@ def _doubts(
                 f"simulations. Train it with a prior that covers these data. {refine}"
             )
         )
-    elif neighbours < _FEWEST_NEIGHBOURS:
+    elif (move > _MOST_MOVE).any():
         found.append(
             ConvergenceWarning(
-                f"Only about {neighbours:.2g} of the {knowledge.simulations:,} simulations lay "
-                "near this posterior, so it may be too wide, or off. Narrow the prior to the "
-                f"values that are plausible, and train again. {refine}"
-            )
-        )
-    elif gaps.max() > _MOST_DISAGREEMENT:
-        found.append(
-            ConvergenceWarning(
-                f"Two networks that were trained alike differ by {gaps.max():.1f} posterior sds on "
-                f"these data, so few simulations were like them. {refine}"
+                f"The last round of training moved a mean of this posterior by {move[0]:.1f} sds, "
+                f"and an sd by a factor of {move[1]:.2f}, so it has not settled. {_TRAIN_AGAIN} "
+                f"{refine}"
             )
         )
     return found

@@ -37,6 +37,7 @@ class Knowledge(NamedTuple):
     description: Description
     scale: SinhArcsinh  # from positions to where the prior is about standard normal
     cascade: Cascade
+    earlier: Cascade | None  # before the last round, to show which fits have not settled
     novelty: Novelty
     bias: float  # that nearby data sets share, in posterior sds
     simulations: int
@@ -46,7 +47,8 @@ class Knowledge(NamedTuple):
 _SCHEMAS = {
     "knowledge": Schema(
         Knowledge,
-        "identity outline designs description scale cascade novelty bias simulations warnings",
+        "identity outline designs description scale cascade earlier novelty bias simulations "
+        "warnings",
     ),
     "designs": Schema(Designs, "examples per_row rows lowest highest differ"),
     "description": Schema(Description, "form time_outs names"),

@@ -16,6 +16,8 @@ from jaxsl._learning.novelty import Novelty, make_novelty
 from jaxsl._learning.rows.fixed import RowForm
 from jaxsl._statistics.sinh_arcsinh import SinhArcsinh
 
+MOST_ERROR = 0.3  # posterior sds, beyond which it warns
+_ERROR_PER_ROOT_GAIN = 1.8  # as measured on generated problems
 _MOVED = 0.1  # nats a parameter: after a greater gain, the estimates deserve a new correction
 _LOTS_AT_ONCE = 128
 _MEMORY_SHARE = 0.2  # that the rows may take, since they are copied
@@ -24,9 +26,15 @@ _MOST_JUDGED = 40_000
 
 class Lesson(NamedTuple):
     cascade: Cascade
+    earlier: Cascade | None  # as it was before this round
     corpus: Corpus
     approach: Approach  # of all the corpus, to the last correction
     gain: float  # on the held-out data sets, in nats a parameter
+
+
+def error_after(gain: float) -> float:
+    """Of a mean, in posterior sds, once a round has gained this many nats a parameter."""
+    return _ERROR_PER_ROOT_GAIN * np.sqrt(max(gain, 0))
 
 
 def taught(
@@ -69,7 +77,9 @@ def taught(
         )
     cascade = cascades.refined(rng, cascade, found, points, training, held_out, threads)
     after = cascades.held_out_score(cascade, found.take(held_out), points[held_out])
-    return Lesson(cascade, corpus, found, (after - before) / points.shape[1])
+    return Lesson(
+        cascade, last.cascade if last else None, corpus, found, (after - before) / points.shape[1]
+    )
 
 
 def _without_rows(last: Lesson, new: list[Corpus], threads: Threads) -> tuple[Corpus, Approach]:
@@ -93,7 +103,6 @@ def checks_of(
     novelty = make_novelty(rng, *description.to_judge(corpus.evidence.summaries[some], means))
     tests = np.flatnonzero(corpus.unseen & corpus.first)[:_MOST_JUDGED]
     guess = cascades.corrected(ensemble, lesson.approach.take(tests), Threads())
-    sds = np.linalg.norm(np.linalg.inv(guess.whitening), axis=2)
     return novelty, shared_bias(
-        guess.mean, (scale.normal(corpus.positions[tests]) - guess.mean) / sds
+        guess.mean, (scale.normal(corpus.positions[tests]) - guess.mean) / guess.sds
     )

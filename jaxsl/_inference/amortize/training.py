@@ -14,7 +14,7 @@ from jaxsl._inference.amortize.designs import make_designs
 from jaxsl._inference.amortize.fitting import Amortized
 from jaxsl._inference.amortize.identity import GLANCES, identity_of
 from jaxsl._inference.amortize.knowledge import Knowledge
-from jaxsl._inference.amortize.lessons import Lesson, checks_of, taught
+from jaxsl._inference.amortize.lessons import MOST_ERROR, Lesson, checks_of, error_after, taught
 from jaxsl._inference.amortize.reading import (
     Outline,
     as_inputs,
@@ -52,10 +52,7 @@ _FURTHER_ROUNDS = (1_000_000, 3_000_000, 9_000_000)  # only within a budget that
 _LEAST_EXAMPLES, _LEAST_GROWTH = 200, 1.3
 _FIRST_LOTS = 64
 _FIRST_SHARE = 0.15  # of max_seconds, that the first round may spend on simulating
-# On generated problems, the error of a mean, in posterior sds, is about this many times the root
-# of what the last round gained, in nats a parameter.
-_ERROR_PER_ROOT_GAIN = 1.8
-_SETTLED, _MOST_ERROR = 0.15, 0.3  # posterior sds: below which it stops, and beyond which it warns
+_SETTLED = 0.15  # the error, in posterior sds, below which it stops
 _SLOWING = 1.3  # of a round's time for each data set, over the last round's
 _KEPT_DESIGNS = 64
 
@@ -153,7 +150,9 @@ def _trained(
         first = _first_lots(supply)
         description = _description(source, first, datasets)
         for lesson in _lessons(rng, supply, first, description, scale):
-            note = f", error {_error(lesson):.2f} sd" if np.isfinite(lesson.gain) else None
+            note = (
+                f", error {error_after(lesson.gain):.2f} sd" if np.isfinite(lesson.gain) else None
+            )
             runner.log.watcher.update(0, runner.budget.simulations, note)
     except Stopped as stop:
         if lesson is None:
@@ -175,6 +174,7 @@ def _trained(
         description,
         scale,
         lesson.cascade,
+        lesson.earlier,
         *checks,
         runner.budget.simulations,
         doubts,
@@ -271,17 +271,16 @@ def _lessons(
         threads = Threads(devices.map_locally, partial(budget.check, timed=lesson is not None))
         lesson = taught(rng, lesson, waiting, description.form, scale, threads, budget.max_memory)
         yield lesson
-        if _error(lesson) < _SETTLED and len(lesson.corpus.positions) > _ROUNDS[1] * _LEAST_GROWTH:
+        if (
+            error_after(lesson.gain) < _SETTLED
+            and len(lesson.corpus.positions) > _ROUNDS[1] * _LEAST_GROWTH
+        ):
             return
         waiting, pace = [], _SLOWING * (budget.seconds - started) / len(lesson.corpus.positions)
 
 
-def _error(lesson: Lesson) -> float:
-    return _ERROR_PER_ROOT_GAIN * np.sqrt(max(lesson.gain, 0))
-
-
 def _unsettled(lesson: Lesson, stopped: str | None, budget: Budget) -> list[str]:
-    if (error := _error(lesson)) < _MOST_ERROR:
+    if (error := error_after(lesson.gain)) < MOST_ERROR:
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),

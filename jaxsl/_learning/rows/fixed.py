@@ -15,6 +15,7 @@ _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1])  # values are 
 _LINEAR = 3.0  # spreads, beyond which a value is pulled in
 _LEAST_SPREAD = 1e-3  # of the usual one, so that a constant column can be standardised
 _LARGEST = 1e15  # whose square a float32 can hold
+_NEAR, _FAR = 0.2, 10.0  # spreads above the least size
 _LAGS = ((1, 1), (2, 2), (3, 4), (5, 8), (9, 16))  # the first and last of each average of the past
 HISTORY = _LAGS[-1][1]
 LENGTH, COVARIATES = "the number of rows", "the distribution of the covariates"
@@ -96,7 +97,12 @@ def _parts(form: RowForm, block: np.ndarray) -> tuple[dict[str, np.ndarray], np.
         sizes, size_shape = _outline(np.abs(values), form.least_spread)
     seen, scores = ~np.isnan(values), _scores(values, own)
     forms = [scores, _scores(np.abs(values), sizes), np.sign(values), scores * scores / 2]
+    # Where values have a bound that depends on θ, those nearest to it say the most.
+    above = (np.abs(values) - sizes.lowest[..., None]) / np.float32(sizes.spread[..., None])
+    forms += [_NEAR / (above + _NEAR), np.log(above + _NEAR)]
     forms = np.where(seen[:, :, None], np.stack(forms, axis=2), 0)
+    signed = np.einsum("nkr,nkfr->nkf", forms[:, :, 2], forms[:, :, [1, 4, 5]]) / block.shape[1]
+    by_sign = [np.where(x, above, _FAR).min(2, initial=_FAR) for x in (values < 0, values > 0)]
     means = forms.sum(3) / np.maximum(seen.sum(2), 1, dtype=np.float32)[..., None]
     centred = forms - means[..., None] * seen[:, :, None]
     # Which rows time out can depend on the other columns, and on the covariates.
@@ -109,7 +115,7 @@ def _parts(form: RowForm, block: np.ndarray) -> tuple[dict[str, np.ndarray], np.
     parts = {
         LENGTH: np.full(len(block), block.shape[1] ** 0.5),
         COVARIATES: covariates.mean(3),
-        "the distribution of {}": np.dstack([shape, size_shape, means, average]),
+        "the distribution of {}": np.dstack([shape, size_shape, means, signed, *by_sign, average]),
         "the share of NaN in {}": 1 - seen.mean(2),
         "the dependence between columns": _between(
             np.concatenate([centred, empty], axis=2), covariates - covariates.mean(3, keepdims=True)

@@ -42,6 +42,10 @@ class Guess(NamedTuple):
         return np.einsum("nij,nj->ni", self.whitening, points - self.mean)
 
     @property
+    def sds(self) -> np.ndarray:
+        return np.linalg.norm(np.linalg.inv(self.whitening), axis=2)
+
+    @property
     def summaries(self) -> np.ndarray:
         return np.hstack([self.mean, np.log(np.einsum("nii->ni", self.whitening))])
 
@@ -65,7 +69,7 @@ def trained_scorer(
 ) -> Scorer:
     """From data sets, the θ that gave them, and the estimates so far. An `earlier` one goes on."""
     owners = rng.integers(len(points), size=int(min(passes, _MOST_PAIRS)))
-    near = as_if_short(form.in_time, guess, sheets.lengths)
+    near = _as_if_short(form, guess, sheets.lengths)
     scale = earlier.context if earlier else standard(_context(near, sheets.scales)[:8192])
     context, near = robust(scale, _context(near, sheets.scales))[owners], near.take(owners)
     steps = np.linalg.solve(near.whitening, rng.normal(size=(*near.mean.shape, 1)))[..., 0]
@@ -92,7 +96,7 @@ def _plain_steps(
     scorer: Scorer, form: RowForm, sheets: Sheets, guess: Guess
 ) -> tuple[np.ndarray, np.ndarray]:
     """Also the features of their offset. An error in each row's score adds up over the rows."""
-    near = as_if_short(form.in_time, guess, sheets.lengths)
+    near = _as_if_short(form, guess, sheets.lengths)
     context = robust(scorer.context, _context(near, sheets.scales))
     totals = _totals(scorer.weights, form, sheets, context)
     # The regression shrinks the score by the precision of the step and of the rows together.
@@ -107,9 +111,9 @@ def _plain_steps(
     return steps, np.vstack([growing, 1 / root, guess.mean.T / root], dtype=np.float32).T
 
 
-def as_if_short(in_time: bool, guess: Guess, lengths: np.ndarray) -> Guess:
+def _as_if_short(form: RowForm, guess: Guess, lengths: np.ndarray) -> Guess:
     """With the precision that one stretch of rows would give."""
-    share = share_in_a_stretch(in_time, lengths)[:, None, None]
+    share = share_in_a_stretch(form.in_time, lengths)[:, None, None]
     identity = np.eye(guess.mean.shape[1])
     precision = (1 - share) * identity + share * (guess.whitening.mT @ guess.whitening)
     reversed_factor = np.linalg.cholesky((precision * (1 + 1e-12 * identity))[:, ::-1, ::-1])
