@@ -1,5 +1,7 @@
 """Training networks, and learning summaries from rows in single fits."""
 
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,24 +63,20 @@ def assert_rates(results, counts, totals):
 
 
 def test_a_numpy_model_with_its_own_summaries_resumes_with_no_simulation_lost(tmp_path):
-    calls, limit = [], [3000]
+    calls = []
 
     def simulate(theta, rng):
-        if len(calls) == limit[0]:
-            raise KeyboardInterrupt
+        if len(calls) == 3000:
+            signal.raise_signal(signal.SIGINT)
         calls.append(theta["rate"])
         return rng.exponential(1 / theta["rate"], 40)
 
     model = jaxsl.Model.from_numpy(WAITING, simulate, summarize=lambda x: np.log(x.mean()))
     options = {"rows": (5, 40), "simulations": 12_000, "checkpoint": tmp_path / "waits"}
-    try:
-        early = jaxsl.amortize(model, **options, progress=False)
-        assert "interrupted" in early.fit(np.ones(9)).attrs["warnings"]
-    except KeyboardInterrupt:
-        pass
-    limit[0] = None
+    early = jaxsl.amortize(model, **options, progress=False).fit(np.ones(9))
+    assert "interrupted" in early.attrs["warnings"] and early.attrs["stopped"] == "interrupt"
     network = jaxsl.amortize(model, **options, progress=False)
-    assert len(calls) < 12_000 + 100  # but for the lot under way, and a few that test the model
+    assert len(calls) < 12_000 + 40  # a few test the model
     rng = np.random.default_rng(0)
     datasets = [rng.exponential(rng.uniform(0.6, 1.6), rows) for rows in range(5, 41, 3)]
     assert_rates(network.fit_many(datasets), list(map(len, datasets)), list(map(sum, datasets)))

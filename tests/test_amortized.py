@@ -15,6 +15,7 @@ import jaxsl
 from benchmarks.scoring import draws_of
 from jaxsl._cli import main
 from jaxsl._inference.amortize import knowledge
+from jaxsl._inference.amortize.reading import misnamed
 from tests.cohort import DESIGNS, LINE, NETWORK, PRIOR, assert_close, information, people, simulate
 from tests.helpers import assert_same
 
@@ -156,6 +157,13 @@ def test_one_bad_data_set_costs_no_other(network):
 def test_bad_data_are_explained(network, datasets, inputs, message):
     with pytest.raises((ValueError, TypeError), match=message):
         network.fit_many(datasets, inputs=inputs)
+
+
+def test_a_spare_column_beside_a_missing_covariate_is_pointed_out():
+    frame, outline = pd.DataFrame({"gain": [1.0], "dosage": [2.0]}), {"gain": (1,)}
+    (warning,) = misnamed(frame, None, DESIGNS[0], outline)
+    assert "no columns ['dose']" in str(warning) and "['dosage']" in str(warning)
+    assert not misnamed(frame, frame.assign(Dose=1.0), DESIGNS[0], outline)
 
 
 def test_saving_keeps_the_draws_and_uses_no_pickle(network, results, tmp_path):

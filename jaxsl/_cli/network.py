@@ -50,6 +50,6 @@ def _trained(options: Namespace, model: jaxsl.Model, given: Given) -> jaxsl.Amor
         seed=options.seed,
         progress=not options.no_progress,
     )
-    if options.network:
+    if options.network and not network._interrupted:  # or the same command would not carry on
         print(f"Saved {network.save(options.network)}", file=sys.stderr)
     return network

@@ -41,6 +41,7 @@ def sample_many(
     Each gets its own proposal, M, length and verdict, so a hard one does not hold back the rest.
     One warning names those in trouble, and each result's `attrs["warnings"]` has the details. A
     data set that cannot be fitted at all gets a result with no draws and an `attrs["error"]`.
+    For more than a handful of data sets, or for a hierarchy over them, `amortize` is far quicker.
 
     Args:
         model: The model.

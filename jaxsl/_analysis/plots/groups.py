@@ -29,7 +29,8 @@ def intervals(found: Mapping[str, Fits], truth: Mapping[str, np.ndarray], given:
     size = 2.6, 1 + _ROW * min(most * len(next(iter(found.values()))) ** 0.5, _MOST_NAMED)
     figure, axes = panels(list(found), size, 4, given)
     for panel, (name, fits) in zip(axes, found.items(), strict=True):
-        for number, (what, (groups, quantiles)) in enumerate(fits.items()):
+        groups = next(iter(fits.values())).groups
+        for number, (what, (_, quantiles)) in enumerate(fits.items()):
             rows = np.arange(len(groups)) + 0.6 * ((number + 0.5) / len(fits) - 0.5)
             _bars(panel, quantiles, rows, "x", what, number)
         if name in truth:

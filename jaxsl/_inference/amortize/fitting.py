@@ -17,7 +17,7 @@ from jaxsl._inference.amortize.describing import joined_evidence, simulated_evid
 from jaxsl._inference.amortize.groups import group_of, likelihood_of, population_error
 from jaxsl._inference.amortize.identity import GLANCES, identity_of, require_same_model
 from jaxsl._inference.amortize.knowledge import Knowledge, load_knowledge, save_knowledge
-from jaxsl._inference.amortize.reading import Given, as_inputs, given_many, given_one
+from jaxsl._inference.amortize.reading import Given, as_inputs, given_many, given_one, misnamed
 from jaxsl._inference.amortize.source import Sweep, glance
 from jaxsl._inference.many import trouble_in, unfitted, warn_of_trouble
 from jaxsl._inference.opening import probing
@@ -55,13 +55,19 @@ _FEW_DRAWS = 1000  # to rank a truth, or to find a posterior's range
 class Amortized:
     """A network from `jaxsl.amortize`. It fits any data set of its model, with no simulation."""
 
-    def __init__(self, knowledge: Knowledge, simulator: Simulator, datasets: list[Any]) -> None:
+    def __init__(
+        self,
+        knowledge: Knowledge,
+        simulator: Simulator,
+        datasets: list[Any],
+        interrupted: bool = False,
+    ) -> None:
         """Use `jaxsl.amortize` or `Amortized.load`. Simulated `datasets` show the data's form."""
         if simulator.on_host:
             simulator = replace(simulator, probed=Probes(datasets=datasets))
         self._knowledge, example = knowledge, knowledge.designs.examples[0]
         self._runner = _runner_for(simulator, example)
-        model = simulator.model
+        self._interrupted, model = interrupted, simulator.model
         self._inputs = example if model.inputs is None else traced(model, None)[1]
         self._prior_takes_inputs = callable(model.prior) and declares(model.prior, "inputs")
 
@@ -191,6 +197,9 @@ class Amortized:
             try:
                 arrays = as_inputs(inputs, self._inputs, simulator.dtype)
                 found.append(read(self._knowledge, simulator, data, arrays, inputs is not None))
+                found[-1].doubts.extend(
+                    misnamed(data, inputs, self._inputs, self._knowledge.outline)
+                )
             except UndefinedSummaries as error:
                 found.append(error)
             except (ValueError, TypeError) as error:
@@ -225,7 +234,7 @@ class Amortized:
         )
         common = common_attrs(self._runner, "amortize") | {
             "simulations_total": knowledge.simulations,
-            "stopped": "",
+            "stopped": "interrupt" * self._interrupted,
         }
 
         def observed(reading: Reading) -> xr.Dataset:

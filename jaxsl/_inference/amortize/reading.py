@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsl._messages.exceptions import SamplingWarning
 from jaxsl._messages.names import matched
 from jaxsl._model.calling import entry_names
 from jaxsl._model.inspection import as_arrays
@@ -103,6 +104,20 @@ def as_inputs(given: Any, example: Any, dtype: np.dtype) -> Any:
             found[name] = values if np.ndim(example[name]) else np.asarray(values[0])
         return found
     return as_arrays(given, dtype, "inputs")
+
+
+def misnamed(data: Any, given: Any, example: Any, outline: Outline) -> list[SamplingWarning]:
+    """A data frame may have columns to spare, but one of them may be meant for a covariate."""
+    own = given is not None and not hasattr(given, "columns")
+    if own or BARE in outline or not hasattr(data, "columns") or not isinstance(example, Mapping):
+        return []
+    lacking = [k for k, x in example.items() if np.ndim(x) and not _columns_for(given, [k])]
+    spare = [x for x in data.columns if x not in _columns_for(data, list(outline)).values()]
+    message = (
+        f"The data frame has no columns {lacking}, so the model's own inputs were used, and its "
+        f"columns {spare} were not. Rename those that are meant for the inputs, and drop the rest."
+    )
+    return [SamplingWarning(message)] if lacking and spare else []
 
 
 def outline_of(data: Any) -> Outline:

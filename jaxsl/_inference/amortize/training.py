@@ -88,7 +88,8 @@ def amortize(
         progress: Show progress on stderr.
 
     Returns:
-        An `Amortized`. If a budget or Ctrl-C ends the training early, it warns, as does each fit.
+        An `Amortized`. If its estimated error is large, or Ctrl-C ends the training, it warns, as
+        does each fit.
     """
     most = (
         None
@@ -108,7 +109,7 @@ def amortize(
             warn_of_model(runner, as_inputs(given_designs(inputs)[0], example, np.dtype(float)))
             datasets = glance(runner, GLANCES)
             knowledge = _trained(rng, runner, datasets, examples, rows, checkpoint, seed)
-    return Amortized(knowledge, simulator, datasets)
+    return Amortized(knowledge, simulator, datasets, budget.interrupted.is_set())
 
 
 def _require_suitable(model: Model) -> None:
@@ -280,7 +281,7 @@ def _lessons(
 
 
 def _unsettled(lesson: Lesson, stopped: str | None, budget: Budget) -> list[str]:
-    if (error := error_after(lesson.gain)) < MOST_ERROR:
+    if (error := error_after(lesson.gain)) < MOST_ERROR and stopped != "interrupt":
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),
