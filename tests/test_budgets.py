@@ -98,7 +98,8 @@ def test_every_call_that_simulates_more_than_once_has_both_budgets():
     exempt = {"simulate", "suggest", "load", "save", "plot", "compress", "sample_many", "calibrate"}
     for name in set(jaxsl.__all__) - exempt:
         if inspect.isfunction(function := getattr(jaxsl, name)):
-            assert {"max_simulations", "max_seconds"} <= set(inspect.signature(function).parameters)
+            most = "simulations" if name == "amortize" else "max_simulations"
+            assert {most, "max_seconds"} <= set(inspect.signature(function).parameters)
 
 
 def test_a_cut_in_warmup_is_told_truly(toy_result):
