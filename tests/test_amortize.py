@@ -67,7 +67,7 @@ def test_a_numpy_model_with_its_own_summaries_resumes_with_no_simulation_lost(tm
 
     def simulate(theta, rng):
         if len(calls) == 3000:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGTERM)
         calls.append(theta["rate"])
         return rng.exponential(1 / theta["rate"], 40)
 
