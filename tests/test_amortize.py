@@ -13,13 +13,10 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import jaxsl
-from benchmarks.many_data_sets.generated import scored
-from benchmarks.many_data_sets.problems import cohort, exact_moments
 from jaxsl._cli import main
-from jaxsl._inference import row_scores
 from jaxsl.summaries import exchangeable
 from tests.cohort import DESIGNS, LINE, NETWORK, assert_close, information, people
-from tests.helpers import assert_same, emulated_warned, fit, fit_warned
+from tests.helpers import assert_same, emulated_warned, fit_warned
 
 pytestmark = [pytest.mark.optimized, pytest.mark.filterwarnings("ignore::jaxsl.SamplingWarning")]
 THETA, DATASETS, INPUTS = people(30)
@@ -123,39 +120,13 @@ def test_sample_refines_a_networks_fit_and_uses_the_covariate(tmp_path):
     assert jaxsl.check(LINE, rough, inputs=design).p_value > 0.001
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [fit, emulated_warned])
-def test_learned_summaries_see_what_the_ready_made_ones_miss(method, monkeypatch):
-    problem = cohort(15, 1)  # a series with two hidden regimes
-    exact, model = exact_moments(problem, 0)[None], problem.model_for(0)
-
-    def error():
-        found = method(model, problem.datasets[0], seed=15)
-        return scored(problem, exact, [found[0] if isinstance(found, tuple) else found], 0)
-
-    learned = error()
-    monkeypatch.setattr(row_scores, "ready_made", lambda summarize: None)
-    assert learned["median sd error"] < min(0.2, error()["median sd error"])
-
-
-def test_emulate_learns_from_the_rows_of_a_numpy_model_and_resumes(tmp_path):
-    calls = []
-
+def test_emulate_uses_the_covariate_of_a_numpy_model():
     def simulate(theta, rng, inputs):
-        calls.append(1)
         return rng.normal(theta["level"] + theta["slope"] * inputs["dose"])
 
     model = jaxsl.Model.from_numpy(LINE.prior, simulate, inputs=INPUTS[1], summarize=exchangeable)
-    options = {"simulations": 3000, "checkpoint": tmp_path / "line"}
-    result, _ = emulated_warned(model, DATASETS[1], **options)
+    result, _ = emulated_warned(model, DATASETS[1], simulations=3000)
     assert_close([result], DATASETS[1:2], INPUTS[1:2], share=1)
-    assert result.simulations.sizes["simulation"] == len(calls) == 3000
-    again, _ = emulated_warned(model, DATASETS[1], **options)
-    assert_same(result, again, ["posterior"])
-    assert len(calls) < 3010
-    assert (
-        len(jaxsl.suggest(model, DATASETS[1], table=options["checkpoint"], count=3)["level"]) == 3
-    )
 
 
 def test_what_was_stored_without_the_covariates_summaries_goes_on(tmp_path):

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from sbi.inference import NPE
 from sbi.neural_nets import posterior_nn
-from sbi.neural_nets.embedding_nets import FCEmbedding, PermutationInvariantEmbeddingNet
+from sbi.neural_nets.embedding_nets import FCEmbedding, PermutationInvariantEmbedding
 from sbi.utils import BoxUniform
 
 DRAWS, WIDTH = 2000, 16
@@ -26,7 +26,7 @@ def trials(times: np.ndarray) -> torch.Tensor:
 
 def fit(task: dict[str, np.ndarray]) -> np.ndarray:
     torch.manual_seed(0)
-    embedding = PermutationInvariantEmbeddingNet(
+    embedding = PermutationInvariantEmbedding(
         FCEmbedding(2, WIDTH, num_hiddens=40), WIDTH, aggregation_fn="mean", output_dim=WIDTH
     )
     density = posterior_nn("mdn", z_score_x="none", embedding_net=embedding)

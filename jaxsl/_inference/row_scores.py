@@ -1,4 +1,7 @@
-"""Learning summaries from the rows of the data, to add to the ready-made ones in one fit."""
+"""Learning summaries from the rows of the data, to add to the ready-made ones in `sample`.
+
+`emulate` does without them: it has too few simulations to spare any, and its fits got worse.
+"""
 
 from dataclasses import replace
 
@@ -30,12 +33,7 @@ def learns_from_rows(runner: Runner) -> bool:
     return ready_made(model.summarize) is not None and not model._dropped
 
 
-def room_for_values(runner: Runner) -> float:
-    """How many simulations may be kept with all their values."""
-    return _MEMORY_SHARE * runner.budget.max_memory / (8 * row_design(runner).missing.size)
-
-
-def with_rows(runner: Runner, score: LocalScore | None) -> Runner:
+def _with_rows(runner: Runner, score: LocalScore | None) -> Runner:
     """A runner whose summaries are followed by this `score` or, with none, by the data's values."""
     simulator, conditions, _, _ = runner.problem
     assert simulator.model.summarize is not None
@@ -47,21 +45,24 @@ def with_rows(runner: Runner, score: LocalScore | None) -> Runner:
 
 def with_learned_score(rng: Generator, runner: Runner, peak: Shape, threads: Threads) -> Runner:
     """It simulates around the posterior's `peak` to learn from, if the budget allows."""
-    wanted = np.clip(_ROWS / len(row_design(runner).missing), _LEAST_SIMULATIONS, _MOST_SIMULATIONS)
+    wanted = np.clip(
+        _ROWS / len(_row_design(runner).missing), _LEAST_SIMULATIONS, _MOST_SIMULATIONS
+    )
     count = int(min(wanted, _BUDGET_SHARE * runner.budget.simulations_left))
-    count = int(min(count, max(room_for_values(runner), _LEAST_SIMULATIONS)))
-    wide = as_if_short(rng, runner, peak)
+    room = _MEMORY_SHARE * runner.budget.max_memory / (8 * _row_design(runner).missing.size)
+    count = int(min(count, max(room, _LEAST_SIMULATIONS)))
+    wide = _as_if_short(rng, runner, peak)
     if count < _LEAST_SIMULATIONS:
         return runner
     positions = wide.mean + wide.noise(rng, count)
-    rows = with_rows(runner, None).simulate(rng, positions)[:, 0]
-    score = learned_score(rng, runner, Examples(positions, rows), threads)
-    return runner if score is None else with_rows(runner, score)
+    rows = _with_rows(runner, None).simulate(rng, positions)[:, 0]
+    score = _learned_score(rng, runner, Examples(positions, rows), threads)
+    return runner if score is None else _with_rows(runner, score)
 
 
-def as_if_short(rng: Generator, runner: Runner, posterior: Shape) -> Shape:
+def _as_if_short(rng: Generator, runner: Runner, posterior: Shape) -> Shape:
     """As wide as the posterior would be, were the data only one stretch of rows."""
-    share = share_in_a_stretch(_is_in_time(runner), len(row_design(runner).missing))
+    share = share_in_a_stretch(_is_in_time(runner), len(_row_design(runner).missing))
     own = np.linalg.norm(posterior.factor, axis=1)
     prior = np.maximum(spread(runner.draw_prior(rng, 1024, posterior.mean[None])), own)
     whitening = np.linalg.inv(posterior.factor / own[:, None])
@@ -69,12 +70,12 @@ def as_if_short(rng: Generator, runner: Runner, posterior: Shape) -> Shape:
     return Shape(posterior.mean, own[:, None] * np.linalg.cholesky(np.linalg.inv(precision)))
 
 
-def learned_score(
+def _learned_score(
     rng: Generator, runner: Runner, table: Examples, threads: Threads
 ) -> LocalScore | None:
     """From simulations near the posterior, with their values. None if too few of them worked."""
-    design = row_design(runner)
-    values = values_in(runner, table.rows)
+    design = _row_design(runner)
+    values = table.rows[:, len(runner.problem.observed) :].reshape(-1, *design.missing.shape)
     worked = np.isfinite(values).any((1, 2))
     if worked.sum() < _LEAST_SIMULATIONS / 4:
         return None
@@ -88,12 +89,7 @@ def learned_score(
     return LocalScore(design, form, scales, weights)
 
 
-def values_in(runner: Runner, rows: np.ndarray) -> np.ndarray:
-    """[n, rows, columns], from what `with_rows(runner, None)` has simulated."""
-    return rows[:, len(runner.problem.observed) :].reshape(-1, *row_design(runner).missing.shape)
-
-
-def row_design(runner: Runner) -> RowDesign:
+def _row_design(runner: Runner) -> RowDesign:
     outcomes = timing_out(runner.simulator.model.summarize)
     gaps = [np.isnan(x)[None] * (k not in outcomes) for k, x in _observed_arrays(runner).items()]
     missing = side_by_side(gaps, float)[0] != 0

@@ -1,8 +1,7 @@
 """Checkpoints of `emulate`.
 
 The first record says what run the file belongs to. Each later one is either the θ and keys of a new
-round, or the summaries of some rows of the latest round. So nothing is ever rewritten. With
-ready-made summaries, the values of each simulated data set may follow its summaries.
+round, or the summaries of some rows of the latest round. So nothing is ever rewritten.
 """
 
 import time
@@ -90,9 +89,8 @@ def stored_simulations(
         name: np.concatenate([x.theta[name][x.finished] for x in rounds])
         for name in rounds[0].theta
     }
-    names = identity["described"]["summaries"]
-    rows = np.concatenate([x.summaries[x.finished, : len(names)] for x in rounds])
-    summaries = dict(zip(names, rows.T, strict=True))
+    rows = np.concatenate([x.summaries[x.finished] for x in rounds])
+    summaries = dict(zip(identity["described"]["summaries"], rows.T, strict=True))
     return theta, summaries, identity["numbers"]["inputs"]
 
 

@@ -202,7 +202,7 @@ def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) ->
         runner.log.watcher.update(0, runs.size)
         try:
             with stopping_at_once():
-                positions, statistics, found = fitted(runner, runs, log.rounds, draws, call.seed)
+                positions, statistics, found = fitted(runner, runs, draws, call.seed)
         except Stopped as stop:
             runner.log.warn(_NOT_FITTED, ConvergenceWarning)
             return emulated_result(runner, runs, attrs | {"stopped": stop.reason})

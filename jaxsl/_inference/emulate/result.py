@@ -23,11 +23,9 @@ from jaxsl._inference.emulate.runs import (
     runs_group,
     value_names,
 )
-from jaxsl._inference.emulate.scoring import with_scores
 from jaxsl._inference.learning import error_of
 from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, Stopped
 from jaxsl._model.calling import entry_names
-from jaxsl._model.missing import ready_made
 from jaxsl._results.conflict import conflict
 from jaxsl._results.groups import (
     DRAWS,
@@ -39,13 +37,13 @@ from jaxsl._results.groups import (
 )
 from jaxsl._results.learned import peaks_of
 from jaxsl._results.netcdf import as_result
-from jaxsl._results.rounds import Round
 from jaxsl._results.verdict import failure_warning
 from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import shape_of
 from jaxsl.random._keys import generator
 from jaxsl.stages._precision import warn_of_rounding
+from jaxsl.summaries import exchangeable, series
 
 _NOTABLE_FAILURES = 0.01
 _QUICK_ROWS = 10_000  # that take seconds to fit, and show how long more would take
@@ -54,19 +52,16 @@ _COMPARED = 3000  # draws from the emulator, that guide the network and are comp
 
 
 def fitted(
-    runner: Runner, runs: Runs, rounds: list[Round], draws: int, seed: Any
+    runner: Runner, runs: Runs, draws: int, seed: Any
 ) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
     """Posterior positions, their statistics, and what was chosen and measured. It warns."""
     hurried = runner.budget.interrupted.is_set()  # by the signal that ended the rounds
-    own = runner  # with only the model's summaries
-    if not hurried and runner.budget.seconds_left > 0:
-        runner, runs = with_scores(generator(seed, "row scores"), runner, runs, rounds)
     rng, task = generator(seed, "emulated posterior"), as_task(runner)
     table, posterior = _in_time(rng, runner, task, as_table(rng, runner, runs))
     roles, names = posterior.selected.best.recipe.roles, runner.simulator.names
     whole, compressed = (task, posterior), ""
     labels = checks.Names(value_names(runner.simulator.prior), names)
-    redundant = ready_made(own.simulator.model.summarize) is not None
+    redundant = runner.simulator.model.summarize in (exchangeable, series)
     if fewer := reduced(generator(seed, "reduced posterior"), task, posterior, redundant):
         task, posterior = fewer
         labels = labels._replace(summaries=entry_names("combination", task.observed.shape))
@@ -96,14 +91,11 @@ def fitted(
     for warning in found:
         runner.log.warn(warning)
 
-    used = np.concatenate([roles.continuous, roles.events, roles.useless])
-    kept, pinned, useless = (
-        tuple(sorted(x[x < len(own.problem.observed)].tolist()))
-        for x in (used, roles.required, roles.useless)
-    )
-    attrs = fit_attrs(own, Selection(kept, pinned) if kept else None) | {
+    kept = sorted(np.concatenate([roles.continuous, roles.events, roles.useless]).tolist())
+    selection = Selection(tuple(kept), tuple(roles.required.tolist())) if kept else None
+    attrs = fit_attrs(runner, selection) | {
         "emulator": description,
-        "summaries_uninformative": json.dumps([names[j] for j in useless]),
+        "summaries_uninformative": json.dumps([names[j] for j in roles.useless]),
         "emulator_error": error.mean,
         "failed_share": failed,
         "peaks": json.dumps(peaks),

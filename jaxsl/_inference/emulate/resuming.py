@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxsl._inference.emulate.rounds import jax_tile
 from jaxsl._inference.emulate.runs import Runs, flat
-from jaxsl._inference.row_scores import with_rows
 from jaxsl._results.fingerprint import (
     PRIOR,
     fingerprint,
@@ -59,13 +58,13 @@ def _require_same_model(runner: Runner, log: RoundLog, probes: Runs, path: Any) 
     theta = runner.prior(last.positions).theta
     if not all(np.allclose(theta[name], value, 1e-6, 0) for name, value in last.theta.items()):
         raise refusal(path, PRIOR)
-    rows, size = np.flatnonzero(last.finished), len(runner.problem.observed)
-    summaries = last.summaries[:, :size]
+    rows = np.flatnonzero(last.finished)
     if runner.simulator.on_host:  # it may be costly, so only those nearest to the data
-        rows = rows[rank_distances(runner.problem.observed, summaries[rows]).argsort()[:_REPEATED]]
+        rows = rows[
+            rank_distances(runner.problem.observed, last.summaries[rows]).argsort()[:_REPEATED]
+        ]
     rows = rows[: jax_tile(runner)]
-    own = with_rows(runner, None) if last.summaries.shape[1] > size else runner
-    found = own.simulate_lot(last.positions[rows], last.keys[rows], jax_tile(own))[:, :size]
-    stored = np.vstack([log.identity["probe"], summaries[rows]])
-    if not same_rows(stored, np.vstack([probes.summaries[-1:], found]), summaries):
+    found = runner.simulate_lot(last.positions[rows], last.keys[rows], jax_tile(runner))
+    stored = np.vstack([log.identity["probe"], last.summaries[rows]])
+    if not same_rows(stored, np.vstack([probes.summaries[-1:], found]), last.summaries):
         simulator_differs(runner, log.identity["platform"], path, _IF_UNSEEDED)

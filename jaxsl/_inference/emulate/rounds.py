@@ -4,7 +4,6 @@ import contextlib
 import math
 import time
 from collections.abc import Generator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,6 @@ import numpy as np
 from jaxsl._emulation.design import design
 from jaxsl._inference.emulate.coverage import unsimulated
 from jaxsl._inference.emulate.runs import Runs, as_table, as_task, free_values, joined, least_rows
-from jaxsl._inference.emulate.scoring import LEAST_TO_SCORE
-from jaxsl._inference.row_scores import learns_from_rows, room_for_values, with_rows
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._messages.text import duration
 from jaxsl._model.host import HostSimulator
@@ -84,12 +81,11 @@ class Rounds:
     def __init__(self, runner: Runner, given: Runs, log: RoundLog, seed: Any) -> None:
         self.runner, self.given, self.log, self.seed = runner, given, log, seed
         self.seconds_simulating, self.simulated = 0.0, 0  # in this call
-        self.left, self.note, self.keeps_values = 0, "", False
+        self.left, self.note = 0, ""
 
     @property
     def runs(self) -> Runs:
-        size = len(self.runner.problem.observed)
-        done = [Runs(x.theta, x.summaries[:, :size]).take(x.finished) for x in self.log.rounds]
+        done = [Runs(x.theta, x.summaries).take(x.finished) for x in self.log.rounds]
         return joined([self.given, *done])
 
     def run(self, simulations: int) -> None:
@@ -98,9 +94,6 @@ class Rounds:
         ends = round_ends(simulations, workers.count if workers else 1)
         self.left = simulations - (self.runs.size - self.given.size)
         runner.log.spend(simulations - self.left, simulations - self.left)
-        # Summaries can be learned from the data's values, but a user's table has none.
-        if learns_from_rows(runner) and self.given.size <= runner.simulator.probes:
-            self.keeps_values = LEAST_TO_SCORE <= simulations <= room_for_values(runner)
         while self.left > 0:
             done = simulations - self.left
             number, end = next((i, end) for i, end in enumerate(ends, 1) if end > done)
@@ -120,23 +113,14 @@ class Rounds:
         seconds = time.perf_counter() - started - (runner.compiler.seconds - compiling)
         budget.allow(max(1 - _FINAL_FIT * seconds / budget.max_seconds, 0.5))
         keys = random_keys(generator(self.seed, f"noise after {runs.size}"), count)
-        width = len((self._with_values if self.keeps_values else runner).problem.observed)
-        self.log.begin(free_values(runner, positions), positions, keys, width)
-
-    @cached_property
-    def _with_values(self) -> Runner:
-        return with_rows(self.runner, None)
+        self.log.begin(free_values(runner, positions), positions, keys, runs.summaries.shape[1])
 
     def _simulate(self, current: Round) -> None:
         runner, rows = self.runner, np.flatnonzero(~current.finished)[: self.left]
-        if current.summaries.shape[1] > len(runner.problem.observed):
-            runner = self._with_values
         source = self._on_host if runner.simulator.on_host else self._in_jax
         mark, compiling = time.perf_counter(), runner.compiler.seconds
         before = self.seconds_simulating
-        with contextlib.closing(
-            source(runner, current.positions[rows], current.keys[rows])
-        ) as batches:
+        with contextlib.closing(source(current.positions[rows], current.keys[rows])) as batches:
             for finished, summaries in batches:
                 self.log.finish(rows[finished], summaries)
                 elapsed = time.perf_counter() - mark - (runner.compiler.seconds - compiling)
@@ -155,9 +139,9 @@ class Rounds:
         self.runner.log.watcher.update(finished, budget.simulations, self.note + remaining)
 
     def _on_host(
-        self, runner: Runner, positions: np.ndarray, keys: np.ndarray
+        self, positions: np.ndarray, keys: np.ndarray
     ) -> Generator[tuple[np.ndarray, np.ndarray]]:
-        simulator = runner.simulator
+        runner, simulator = self.runner, self.runner.simulator
         assert isinstance(simulator, HostSimulator)
         workers = simulator.workers
         each = (
@@ -168,9 +152,9 @@ class Rounds:
         return simulator.stream_on_host(theta, keys, runner.problem.conditions, lot)
 
     def _in_jax(
-        self, runner: Runner, positions: np.ndarray, keys: np.ndarray
+        self, positions: np.ndarray, keys: np.ndarray
     ) -> Generator[tuple[np.ndarray, np.ndarray]]:
-        tile = jax_tile(runner)
+        runner, tile = self.runner, jax_tile(self.runner)
         lot = tile * int(devices.agreed(devices.workers()))
         for start in range(0, len(keys), lot):
             runner.budget.check()
