@@ -73,11 +73,11 @@ def approach(cascade: Cascade, evidence: Evidence, threads: Threads) -> Approach
     """To the last correction."""
     *earlier, last = cascade.corrections
     size = len(last.ensemble.centre)
-    guess = _guess(cascade._replace(corrections=earlier), evidence, size, threads)
+    guess = final_guess(cascade._replace(corrections=earlier), evidence, size, threads)
     return _approach(cascade, last.scorer, evidence, guess, threads)
 
 
-def _guess(cascade: Cascade, evidence: Evidence, size: int, threads: Threads) -> Guess:
+def final_guess(cascade: Cascade, evidence: Evidence, size: int, threads: Threads) -> Guess:
     """After all the corrections. With none, it is the prior."""
     if not cascade.corrections:
         shape = len(evidence.summaries), size
@@ -140,7 +140,7 @@ def rescored(
     """
     last, size = (cascade.corrections or [None])[-1], points.shape[1]
     base = cascade if extends else cascade._replace(corrections=cascade.corrections[:-1])
-    scorer, guess = None, _guess(base, evidence, size, threads)
+    scorer, guess = None, final_guess(base, evidence, size, threads)
     if last and base.corrections and cascade.form and evidence.sheets:
         examples = evidence.sheets.take(training), points[training], guess.take(training)
         passes = _SCORER_PASSES * len(training) ** 0.75

@@ -15,13 +15,14 @@ from jaxsl._learning.rows.summarize import side_by_side
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._model.host import HostSimulator
 from jaxsl._model.inspection import traced
+from jaxsl._model.missing import ready_made
 from jaxsl._model.model import Model
 from jaxsl._model.shortened import shortened
 from jaxsl._model.simulator import Conditions
 from jaxsl._runner.positions import locate_inside, prior_positions
 from jaxsl._runner.runner import Runner, data_at, summaries_at
 from jaxsl.random._keys import random_keys
-from jaxsl.summaries import exchangeable, series
+from jaxsl.summaries import exchangeable
 
 _TILE = 64
 _LENGTHS = 12  # that a model's own summaries are trained at, since each length is compiled
@@ -42,7 +43,7 @@ class Simulated(NamedTuple):
 
 def has_rows(model: Model) -> bool:
     """Whether its summaries are to be learned from the rows of its data."""
-    return model.summarize in (exchangeable, series)
+    return ready_made(model.summarize) is not None
 
 
 @dataclass
