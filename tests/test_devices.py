@@ -82,6 +82,14 @@ def test_blas_is_as_it_was_once_the_last_of_overlapping_fits_ends():
     subprocess.run([sys.executable, "-c", OVERLAP], check=True, cwd=ROOT, env=env)
 
 
+def test_the_hosts_work_uses_its_cores_beside_one_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "workers", lambda: 1)
+    monkeypatch.setattr(devices, "cores", lambda: 3)
+    together = threading.Barrier(3)
+    assert sorted(devices.map_locally(lambda _: together.wait(20), range(3))) == [0, 1, 2]
+    assert len(set(devices.map_tiles(lambda _: threading.get_ident(), 30))) == 1
+
+
 def test_no_wait_for_a_tile_is_untimed_as_windows_could_not_interrupt_it(monkeypatch):
     waits, waited, real = [], threading.Event(), threading.Condition.wait
 

@@ -101,7 +101,8 @@ def test_stored_noise_and_chunks_change_nothing():
     np.testing.assert_array_equal(whole.position, steps(runner, partly, 60)[1].position)
 
 
-def test_stored_noise_is_not_drawn_again():
+def test_stored_noise_is_not_drawn_again(monkeypatch):
+    monkeypatch.setenv("JAXSL_LAYOUT", "cpu")  # an accelerator stores none
     draws = []
 
     def count(raw_key):

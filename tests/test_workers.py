@@ -278,6 +278,18 @@ def test_lots_start_at_one_call_and_grow_only_while_calls_are_quick(monkeypatch)
         assert max(counts) == 1 and sum(counts) == 500 and executor.lots[-100:] == [1] * 100
 
 
+def test_workers_leave_any_gpu_to_their_parent(monkeypatch):
+    def platforms(theta, rng):
+        import jax
+
+        return float(jax.config.jax_platforms == "cpu")
+
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    workers = Workers(False, 1, None, 1000, "raise")
+    with workers.open():
+        assert workers.run(Job(platforms, None, False, None), calls(1))[0]["summary"] == 1
+
+
 def test_a_simulator_that_workers_cannot_load_is_not_a_failed_simulation():
     class Unloadable:
         def __reduce__(self):

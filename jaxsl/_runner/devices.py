@@ -66,13 +66,18 @@ def own_tiles(count: int) -> range:
 
 def map_tiles(work: Callable[[int], Any], count: int) -> list[Any]:
     """`work(tile)` for every tile. Each host does its share, and all get every result."""
-    shares = _from_each_host(map_locally(work, own_tiles(count)))
+    shares = _from_each_host(_map(workers(), work, own_tiles(count)))
     return [shares[tile % len(shares)][tile // len(shares)] for tile in range(count)]
 
 
 def map_locally(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """For work that is mostly the host's, and so uses its cores even where there is a GPU."""
+    return _map(max(workers(), cores()), work, items)
+
+
+def _map(threads: int, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     # Even one item goes to a thread, so that the main thread stays free to hear signals.
-    futures = [_threads(workers()).submit(work, item) for item in items]
+    futures = [_threads(threads).submit(work, item) for item in items]
     try:
         return [awaited(future) for future in futures]
     finally:

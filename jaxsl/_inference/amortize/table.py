@@ -118,12 +118,11 @@ class Supply:
         ends = np.minimum(np.cumsum([lot_size(x) for x in numbers]), runner.budget.simulations_left)
         jobs = [x for x in zip(numbers, map(int, np.diff(ends, prepend=0)), strict=True) if x[1]]
 
-        def simulated(job: tuple[int, int]) -> Simulated:
-            return self.source.lot(generator(self.seed, f"lot {job[0]}"), job[1])[0]
+        def simulated(index: int) -> Simulated:
+            number, count = jobs[index]
+            return self.source.lot(generator(self.seed, f"lot {number}"), count)[0]
 
-        self._ready = (
-            list(map(simulated, jobs)) if on_host else devices.map_locally(simulated, jobs)
-        )
+        self._ready = [simulated(0)] if on_host else devices.map_tiles(simulated, len(jobs))
         self._unsaved += self._ready if self.file else []
         if time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self.save()

@@ -18,6 +18,8 @@ LOT_SECONDS = 0.5  # long beside the cost of sending a lot, and short enough to 
 _IDLE_SECONDS = 120  # idle workers leave by themselves, so none outlives a run that was killed
 _WATCH_SECONDS = 0.5  # how soon a worker notices that its parent is gone
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Each worker that touched JAX would otherwise claim three quarters of a GPU's memory.
+_ENVIRONMENT = _ONE_THREAD | {"JAX_PLATFORMS": "cpu"}
 
 
 def run_lot(packed: bytes, calls: list[Call], stop_early: bool) -> tuple[list[Any], float]:
@@ -47,7 +49,7 @@ class Processes:
         from loky import ProcessPoolExecutor
 
         self._pool = ProcessPoolExecutor(
-            count, timeout=_IDLE_SECONDS, initializer=_start, initargs=(packed,), env=_ONE_THREAD
+            count, timeout=_IDLE_SECONDS, initializer=_start, initargs=(packed,), env=_ENVIRONMENT
         )
         self._ids: set[int] = set()
 
