@@ -16,6 +16,7 @@ from benchmarks.scoring import draws_of
 from jaxsl._cli import main
 from jaxsl._inference.amortize import knowledge
 from jaxsl._inference.amortize.reading import misnamed
+from jaxsl._results import fingerprint
 from tests.cohort import DESIGNS, LINE, NETWORK, PRIOR, assert_close, information, people, simulate
 from tests.helpers import assert_same
 
@@ -187,6 +188,28 @@ def test_saving_keeps_the_draws_and_uses_no_pickle(network, results, tmp_path):
 def test_another_model_is_refused(change, message):
     with pytest.raises(ValueError, match=f"another model, which differs in .*{message}"):
         jaxsl.Amortized.load(NETWORK, LINE.replace(**change))
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda theta, key, inputs: 1.1 * simulate(theta, key, inputs),
+        lambda theta, key, inputs: simulate(theta, key, inputs) + 0.1,
+        lambda theta, key, inputs: simulate(theta, key, inputs) * np.nan ** (theta["level"] > 0),
+        None,
+    ],
+)
+def test_on_another_platform_a_simulator_is_known_by_the_networks_errors(changed, monkeypatch):
+    def with_other_noise(theta, key, inputs):
+        return simulate(theta, jax.random.fold_in(key, 1), inputs)
+
+    monkeypatch.setattr(fingerprint, "describe_platform", lambda: "another")
+    if changed:
+        expected = pytest.raises(ValueError, match="differs in its simulator")
+    else:
+        expected = pytest.warns(jaxsl.SamplingWarning, match="may be from another platform")
+    with expected:
+        jaxsl.Amortized.load(NETWORK, LINE.replace(simulate=changed or with_other_noise))
 
 
 def test_a_damaged_or_newer_file_is_refused(network, tmp_path, monkeypatch):

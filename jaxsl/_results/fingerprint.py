@@ -116,11 +116,14 @@ def compare_probes(runner: Runner, start: Start, stored: dict[str, Any], path: A
         simulator_differs(runner, stored["platform"], path)
 
 
+def repeats_exactly(runner: Runner) -> bool:
+    """An accelerator may tune its kernels, and order its sums, differently in each process."""
+    return runner.simulator.probed.repeatable and not runner.simulator.accelerated
+
+
 def simulator_differs(runner: Runner, written_on: str | None, path: Any, advice: str = "") -> None:
     """Refuse if it should have been exact. A chaotic simulator magnifies any change in rounding."""
-    # An accelerator may tune its kernels, and order its sums, differently in each process.
-    repeatable = runner.simulator.probed.repeatable and not runner.simulator.accelerated
-    if written_on == arithmetic(runner) and repeatable:
+    if written_on == arithmetic(runner) and repeats_exactly(runner):
         raise refusal(path, SIMULATOR, advice)
     message = (
         f"The simulator's output differs from when {path} was written, but that may be from "

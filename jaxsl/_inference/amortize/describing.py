@@ -1,6 +1,7 @@
 """From simulated and observed data sets to what the networks get, in just the same way."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,7 +122,7 @@ def block_evidence(form: RowForm, block: np.ndarray) -> Evidence:
     return Evidence(summaries, as_sheets(block, scales))
 
 
-def joined_evidence(parts: list[Evidence]) -> Evidence:
+def joined_evidence(parts: Sequence[Evidence]) -> Evidence:
     summaries, sheets = (
         np.vstack([x.summaries for x in parts]),
         [x.sheets for x in parts if x.sheets],

@@ -15,13 +15,19 @@ from numpy.random import Generator
 from jaxsl._inference.amortize.answers import Reading, answered, drawn, evidence_of, read
 from jaxsl._inference.amortize.describing import joined_evidence, simulated_evidence
 from jaxsl._inference.amortize.groups import group_of, likelihood_of, population_error
-from jaxsl._inference.amortize.identity import GLANCES, identity_of, require_same_model
+from jaxsl._inference.amortize.identity import (
+    GLANCES,
+    errors_differ,
+    identity_of,
+    require_same_model,
+)
 from jaxsl._inference.amortize.knowledge import Knowledge, load_knowledge, save_knowledge
 from jaxsl._inference.amortize.reading import Given, as_inputs, given_many, given_one, misnamed
 from jaxsl._inference.amortize.source import Sweep, glance
 from jaxsl._inference.many import trouble_in, unfitted, warn_of_trouble
 from jaxsl._inference.opening import probing
-from jaxsl._learning.ensemble import Normals
+from jaxsl._learning.cascade import Evidence, final_guess
+from jaxsl._learning.ensemble import Normals, Threads
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, warn_user
 from jaxsl._model.calling import declares
@@ -48,6 +54,7 @@ from jaxsl.random._keys import generator, random_keys
 
 _AT_ONCE = 2048  # data sets
 _DESIGNS_TO_CALIBRATE = 50
+_SHARE_TO_RECOGNISE = 0.03  # of the training's simulations, that `load` may spend on a doubt
 _MOST_POPULATION_ERROR = 0.3  # posterior sds
 _FEW_DRAWS = 1000  # to rank a truth, or to find a posterior's range
 
@@ -171,10 +178,11 @@ class Amortized:
         example = knowledge.designs.examples[0]
         simulator, example = inspect_model(model, example, probing(budget)._replace(repeat=True))
         datasets = glance(runner := _runner_for(simulator, example), GLANCES)
+        network, found = cls(knowledge, simulator, datasets), identity_of(runner, datasets)
         require_same_model(
-            knowledge.identity, identity_of(runner, datasets), runner, f"The network {path}"
+            knowledge.identity, found, runner, f"The network {path}", network._fits_otherwise
         )
-        return cls(knowledge, simulator, datasets)
+        return network
 
     def _fit_all(self, given: Given, draws: int, seed: Any) -> Results:
         readings, keys, found = self._read(given), _keys(seed, len(given.labels)), {}
@@ -273,36 +281,42 @@ class Amortized:
 
         return [built(index) for index in range(len(readings))]
 
-    def _replicated(
-        self, rng: Generator, count: int, theta: Any
-    ) -> tuple[dict[str, np.ndarray], list[Any]]:
-        """For `calibrate`: the θ of new simulations across the designs, and their fits."""
-        knowledge = self._knowledge
-        source, parts, truths, readings = (
-            Sweep(self._runner, knowledge.designs, knowledge.outline),
-            [],
-            [],
-            [],
-        )
+    def _simulated(
+        self, rng: Generator, count: int, theta: Any = None
+    ) -> list[tuple[np.ndarray, Any, Evidence]]:
+        """Lots of new data sets across the designs: their positions, inputs and evidence."""
+        knowledge, found = self._knowledge, []
+        source = Sweep(self._runner, knowledge.designs, knowledge.outline)
         with self._runner.watching_workers():
             for some in np.array_split(range(count), min(count, _DESIGNS_TO_CALIBRATE)):
                 lot, inputs = source.lot(rng, len(some), theta)
-                owners, evidence = simulated_evidence(
-                    rng, knowledge.description, lot._replace(lengths=lot.lengths[:1]), 0
-                )
-                if len(owners):
-                    parts.append(evidence)
-                    truths.append(self._runner_with(inputs).prior(lot.positions[owners]).theta)
-                    readings += [Reading(None, inputs, x, []) for x in evidence.summaries]
-        if not parts:
+                uncut = lot._replace(lengths=lot.lengths[:1])
+                owners, evidence = simulated_evidence(rng, knowledge.description, uncut, 0)
+                found += [(lot.positions[owners], inputs, evidence)] if len(owners) else []
+        return found
+
+    def _replicated(
+        self, rng: Generator, count: int, theta: Any
+    ) -> tuple[dict[str, np.ndarray], list[Any]]:
+        """For `calibrate`: the θ of new simulations, and their fits."""
+        if not (lots := self._simulated(rng, count, theta)):
             return {}, []
-        results = self._built(
-            readings,
-            *answered(knowledge, joined_evidence(parts)),
-            _FEW_DRAWS,
-            random_keys(rng, len(readings)),
-        )
+        truths = [self._runner_with(inputs).prior(positions).theta for positions, inputs, _ in lots]
+        readings = [Reading(None, inputs, x, []) for _, inputs, own in lots for x in own.summaries]
+        answers = answered(self._knowledge, joined_evidence([own for *_, own in lots]))
+        results = self._built(readings, *answers, _FEW_DRAWS, random_keys(rng, len(readings)))
         return jax.tree.map(lambda *x: np.concatenate(x), *truths), results
+
+    def _fits_otherwise(self) -> bool:
+        """Whether its errors on new simulations are unlike those at the end of training."""
+        knowledge = self._knowledge
+        count = min(len(knowledge.errors), int(_SHARE_TO_RECOGNISE * knowledge.simulations))
+        if not (lots := self._simulated(np.random.default_rng(0), count)):
+            return True
+        positions, _, parts = zip(*lots, strict=True)
+        points = knowledge.scale.normal(np.vstack(positions))
+        guess = final_guess(knowledge.cascade, joined_evidence(parts), points.shape[1], Threads())
+        return errors_differ(knowledge.errors, (points - guess.mean) / guess.sds)
 
 
 def _runner_for(simulator: Simulator, inputs: Any) -> Runner:

@@ -1,22 +1,27 @@
 """What tells the model of a network, or of its checkpoint, from another model.
 
 It is what the model computes at a few points. Its traced program would not do, since that changes
-with the version of JAX, and a saved network must outlive that.
+with the version of JAX, and a saved network must outlive that. On another platform the same key may
+give other data, so there a network is judged by its errors on new simulations.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.stats import ttest_ind
 
 from jaxsl._inference.amortize.source import has_rows
 from jaxsl._model.datasets import numbers_in
-from jaxsl._results.fingerprint import arithmetic
+from jaxsl._results.fingerprint import arithmetic, repeats_exactly
 from jaxsl._runner.runner import Runner
 from jaxsl.summaries import series
 
 GLANCES = 8  # simulations
 _VALUES = 256  # that are kept of each
 _AGREEING = 0.9  # the share of values that must agree, since rounding can flip a count
+_BEYOND_CHANCE = 5.0  # standard errors
+_LARGEST_ERROR = 3.0  # posterior sds, so that no one simulation decides
 
 
 def identity_of(runner: Runner, datasets: list[Any]) -> dict[str, Any]:
@@ -47,8 +52,14 @@ def identity_of(runner: Runner, datasets: list[Any]) -> dict[str, Any]:
 
 
 def require_same_model(
-    stored: dict[str, Any], found: dict[str, Any], runner: Runner, what: str
+    stored: dict[str, Any],
+    found: dict[str, Any],
+    runner: Runner,
+    what: str,
+    fits_otherwise: Callable[[], bool] = lambda: False,
 ) -> None:
+    """`fits_otherwise` costs simulations, so it is asked only if nothing else can tell."""
+
     def refusal(difference: str) -> ValueError:
         return ValueError(
             f"{what} is from another model, which differs in {difference}. Give the model that it "
@@ -63,13 +74,22 @@ def require_same_model(
     if _agree(stored["simulator"], found["simulator"], 1):
         if not _agree(stored["summarize"], found["summarize"], 1):
             raise refusal("its summaries")
-    elif runner.simulator.probed.repeatable and stored["platform"] == found["platform"]:
+    elif repeats_exactly(runner) and stored["platform"] == found["platform"]:
         raise refusal("its simulator")
+    elif fits_otherwise():
+        raise refusal("its simulator or its summaries")
     elif not _agree(stored["simulator"], found["simulator"], _AGREEING):
         runner.log.warn(
             f"The simulator's output differs from when {what} was made, but that may be from "
             "another platform, or from randomness of its own. jaxsl.calibrate(network) tells."
         )
+
+
+def errors_differ(stored: np.ndarray, found: np.ndarray) -> bool:
+    """Whether two samples [n, p] of a network's errors differ in their mean or in their size."""
+    clipped = (x.clip(-_LARGEST_ERROR, _LARGEST_ERROR) for x in (stored, found))
+    test = ttest_ind(*(np.hstack([x, x * x]) for x in clipped))
+    return bool((np.abs(test.statistic) > _BEYOND_CHANCE).any())
 
 
 def _agree(stored: np.ndarray, found: np.ndarray, share: float) -> bool:

@@ -40,6 +40,7 @@ class Knowledge(NamedTuple):
     earlier: Cascade | None  # before the last round, to show which fits have not settled
     novelty: Novelty
     bias: float  # that nearby data sets share, in posterior sds
+    errors: np.ndarray  # [n, p]: of the means of some held-out data sets, in posterior sds
     simulations: int
     warnings: list[str]  # about the training, which every fit repeats
 
@@ -47,8 +48,8 @@ class Knowledge(NamedTuple):
 _SCHEMAS = {
     "knowledge": Schema(
         Knowledge,
-        "identity outline designs description scale cascade earlier novelty bias simulations "
-        "warnings",
+        "identity outline designs description scale cascade earlier novelty bias errors "
+        "simulations warnings",
     ),
     "designs": Schema(Designs, "examples per_row rows lowest highest differ"),
     "description": Schema(Description, "form time_outs names"),

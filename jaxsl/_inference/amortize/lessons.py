@@ -22,6 +22,7 @@ _MOVED = 0.1  # nats a parameter: after a greater gain, the estimates deserve a 
 _LOTS_AT_ONCE = 128
 _MEMORY_SHARE = 0.2  # that the rows may take, since they are copied
 _MOST_JUDGED = 40_000
+_KEPT_ERRORS = 4096
 
 
 class Lesson(NamedTuple):
@@ -95,14 +96,14 @@ def _without_rows(last: Lesson, new: list[Corpus], threads: Threads) -> tuple[Co
 
 def checks_of(
     rng: Generator, lesson: Lesson, description: Description, scale: SinhArcsinh
-) -> tuple[Novelty, float]:
-    """What tells a data set that is unlike the simulations, and the bias that groups share."""
+) -> tuple[Novelty, float, np.ndarray]:
+    """The fields `novelty`, `bias` and `errors` of `Knowledge`."""
     corpus, ensemble = lesson.corpus, lesson.cascade.corrections[-1].ensemble
     some = rng.permutation(len(corpus.positions))[:_MOST_JUDGED]
     means = cascades.corrected(ensemble, lesson.approach.take(some), Threads()).mean
     novelty = make_novelty(rng, *description.to_judge(corpus.evidence.summaries[some], means))
     tests = np.flatnonzero(corpus.unseen & corpus.first)[:_MOST_JUDGED]
     guess = cascades.corrected(ensemble, lesson.approach.take(tests), Threads())
-    return novelty, shared_bias(
-        guess.mean, (scale.normal(corpus.positions[tests]) - guess.mean) / guess.sds
-    )
+    errors = (scale.normal(corpus.positions[tests]) - guess.mean) / guess.sds
+    kept = errors[:: -(-len(errors) // _KEPT_ERRORS)].astype(np.float32)
+    return novelty, shared_bias(guess.mean, errors), kept
