@@ -38,6 +38,17 @@ def results(network):
     return network.fit_many(DATASETS, inputs=INPUTS)
 
 
+def test_results_of_one_shape_share_nothing_that_a_user_would_change(network):
+    design = {"inputs": [DESIGNS[1]] * 2, "draws": 5}
+    first, second = network.fit_many(data := [np.sin(np.arange(17) + x) for x in (0, 1)], **design)
+    before = second.posterior["level"].values.copy()
+    first.posterior["level"].values[:] = 0
+    first.posterior.attrs["mine"] = first.attrs["mine"] = 1
+    np.testing.assert_array_equal(second.posterior["level"], before)
+    np.testing.assert_array_equal([x.observed_data["data"] for x in (first, second)], data)
+    assert "mine" not in second.attrs | second.posterior.attrs
+
+
 def test_fits_match_the_closed_form(results):
     assert_close(results, DATASETS, INPUTS)
     assert results[0].posterior["level"].shape == (1, 4000) and results.table().shape[0] == 60

@@ -87,6 +87,16 @@ def final_guess(cascade: Cascade, evidence: Evidence, size: int, threads: Thread
     )
 
 
+def earlier_guess(
+    cascade: Cascade, earlier: Cascade, found: Approach, evidence: Evidence, threads: Threads
+) -> Guess:
+    """What the cascade gave a round ago. That round added the last correction, or retrained it."""
+    if len(earlier.corrections) < len(cascade.corrections):
+        return found.guess
+    scorer, ensemble = earlier.corrections[-1]
+    return corrected(ensemble, _approach(earlier, scorer, evidence, found.guess, threads), threads)
+
+
 def _approach(
     cascade: Cascade, scorer: Scorer | None, evidence: Evidence, guess: Guess, threads: Threads
 ) -> Approach:

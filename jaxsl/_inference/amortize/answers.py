@@ -132,7 +132,7 @@ def answered(
     )
     moves, shared = np.zeros((len(novel), 2)), []
     if earlier := knowledge.earlier:
-        before = cascades.final_guess(earlier, evidence, guess.mean.shape[1], threads)
+        before = cascades.earlier_guess(cascade, earlier, found, evidence, threads)
         shifts, widths = np.abs(before.mean - guess.mean) / guess.sds, before.sds / guess.sds
         moves = np.column_stack([shifts.max(1), np.maximum(widths, 1 / widths).max(1)])
         shared = [] if knowledge.warnings else _unsettled(before, guess)

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 from numpy.random import Generator
 
 from jaxsl._inference.amortize.answers import Reading, answered, drawn, evidence_of, read
+from jaxsl._inference.amortize.blanks import Blanks
 from jaxsl._inference.amortize.describing import joined_evidence, simulated_evidence
 from jaxsl._inference.amortize.groups import group_of, likelihood_of, population_error
 from jaxsl._inference.amortize.identity import (
@@ -36,14 +36,9 @@ from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem, UndefinedSummaries
 from jaxsl._model.simulator import Conditions, Probes, Simulator
 from jaxsl._results.groups import (
-    DRAWS,
     common_attrs,
-    data_group,
     inputs_digest,
-    parameter_group,
-    summaries_array,
 )
-from jaxsl._results.netcdf import as_result
 from jaxsl._results.table import Results
 from jaxsl._runner import devices
 from jaxsl._runner.budget import make_budget
@@ -99,7 +94,7 @@ class Amortized:
         if isinstance(reading, UndefinedSummaries):
             raise reading
         (result,), (doubts,) = self._results(
-            [reading], whole_number("draws", draws), _keys(seed, 1)
+            [reading], _keys(seed, 1), Blanks(self._runner, whole_number("draws", draws))
         )
         for warning in doubts:
             warn_user(warning)
@@ -187,9 +182,10 @@ class Amortized:
     def _fit_all(self, given: Given, draws: int, seed: Any) -> Results:
         readings, keys, found = self._read(given), _keys(seed, len(given.labels)), {}
         sound = [i for i, x in enumerate(readings) if isinstance(x, Reading)]
+        blanks = Blanks(self._runner, draws)
         for start in range(0, len(sound), _AT_ONCE):
             some = sound[start : start + _AT_ONCE]
-            fitted = self._results([readings[i] for i in some], draws, keys[some])[0]
+            fitted = self._results([readings[i] for i in some], keys[some], blanks)[0]
             found.update(zip(some, fitted, strict=True))
         for index, label in enumerate(given.labels):
             if index not in found:
@@ -219,67 +215,46 @@ class Amortized:
         return _runner_for(runner.simulator, inputs) if self._prior_takes_inputs else runner
 
     def _results(
-        self, readings: list[Reading], draws: int, keys: np.ndarray
+        self, readings: list[Reading], keys: np.ndarray, blanks: Blanks
     ) -> tuple[list[Any], list[list[SamplingWarning]]]:
         with devices.one_blas_thread():
             mixtures, doubts = answered(self._knowledge, evidence_of(self._knowledge, readings))
             doubts = [x.doubts + more for x, more in zip(readings, doubts, strict=True)]
-            return self._built(readings, mixtures, doubts, draws, keys), doubts
+            return self._built(readings, mixtures, doubts, keys, blanks), doubts
 
     def _built(
         self,
         readings: list[Reading],
         mixtures: list[Normals],
         doubts: list[Any],
-        draws: int,
         keys: np.ndarray,
+        blanks: Blanks,
     ) -> list[Any]:
-        """Labelling arrays takes longer than drawing them, so the labels are made once for all."""
-        knowledge, simulator = self._knowledge, self._runner.simulator
-        posterior, forms = (
-            parameter_group(self._runner, np.zeros((1, draws, self._runner.size)), DRAWS),
-            {},
-        )
+        knowledge, model = self._knowledge, self._runner.simulator.model
         common = common_attrs(self._runner, "amortize") | {
             "simulations_total": knowledge.simulations,
             "stopped": "interrupt" * self._interrupted,
         }
 
-        def observed(reading: Reading) -> xr.Dataset:
-            found, parts = xr.Dataset(), jax.tree.leaves(reading.data)
-            if parts:
-                if (form := tuple(x.shape for x in parts)) not in forms:
-                    forms[form] = data_group(
-                        simulator.model, jax.tree.map(np.asarray, reading.data), ()
-                    )
-                found = forms[form].copy(data=dict(zip(forms[form].data_vars, parts, strict=True)))
-            if knowledge.description.form is None:
-                found["summaries"] = summaries_array(
-                    simulator, reading.values[-len(simulator.used) :], ()
-                )
-            return found
+        def draws_of(reading: Reading, mixture: Normals, key: np.ndarray) -> Any:
+            runner = self._runner_with(reading.inputs)
+            return drawn(np.random.default_rng(key), knowledge, runner, mixture, blanks.draws)
 
-        def built(index: int) -> Any:
-            reading, rng = readings[index], np.random.default_rng(keys[index])
-            theta = drawn(rng, knowledge, self._runner_with(reading.inputs), mixtures[index], draws)
-            if len(next(iter(theta.values()))) < draws:
-                doubts[index].append(
+        def built(reading: Reading, theta: Any, doubts: list[SamplingWarning]) -> Any:
+            if len(next(iter(theta.values()))) < blanks.draws:
+                doubts.append(
                     ConvergenceWarning("The prior excludes the network's draws, so there are none.")
                 )
-                return unfitted(simulator.model, self._inputs, "\n".join(map(str, doubts[index])))
-            groups = {
-                "posterior": posterior.copy(data={k: x[None] for k, x in theta.items()}),
-                "observed_data": observed(reading),
+                return unfitted(model, self._inputs, "\n".join(map(str, doubts)))
+            own = {
+                "converged": int(_converged(doubts)),
+                "warnings": json.dumps(list(map(str, doubts))),
+                "inputs_digest": inputs_digest(reading.inputs),
             }
-            verdict = {
-                "converged": int(_converged(doubts[index])),
-                "warnings": json.dumps(list(map(str, doubts[index]))),
-            }
-            return as_result(
-                groups, common | verdict | {"inputs_digest": inputs_digest(reading.inputs)}
-            )
+            summaries = reading.values if knowledge.description.form is None else None
+            return blanks.filled(theta, reading.data, summaries, common | own)
 
-        return [built(index) for index in range(len(readings))]
+        return list(map(built, readings, map(draws_of, readings, mixtures, keys), doubts))
 
     def _simulated(
         self, rng: Generator, count: int, theta: Any = None
@@ -304,7 +279,8 @@ class Amortized:
         truths = [self._runner_with(inputs).prior(positions).theta for positions, inputs, _ in lots]
         readings = [Reading(None, inputs, x, []) for _, inputs, own in lots for x in own.summaries]
         answers = answered(self._knowledge, joined_evidence([own for *_, own in lots]))
-        results = self._built(readings, *answers, _FEW_DRAWS, random_keys(rng, len(readings)))
+        keys, blanks = random_keys(rng, len(readings)), Blanks(self._runner, _FEW_DRAWS)
+        results = self._built(readings, *answers, keys, blanks)
         return jax.tree.map(lambda *x: np.concatenate(x), *truths), results
 
     def _fits_otherwise(self) -> bool:
