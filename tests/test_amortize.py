@@ -14,6 +14,11 @@ from scipy import stats
 
 import jaxsl
 from jaxsl._cli import main
+from jaxsl._inference import row_scores
+from jaxsl._inference.amortize import training
+from jaxsl._inference.opening import opened
+from jaxsl._learning.ensemble import Examples, Threads
+from jaxsl._runner.budget import Budget
 from jaxsl.summaries import exchangeable
 from tests.cohort import DESIGNS, LINE, NETWORK, assert_close, information, people
 from tests.helpers import assert_same, emulated_warned, fit_warned
@@ -21,6 +26,9 @@ from tests.helpers import assert_same, emulated_warned, fit_warned
 pytestmark = [pytest.mark.optimized, pytest.mark.filterwarnings("ignore::jaxsl.SamplingWarning")]
 THETA, DATASETS, INPUTS = people(30)
 WAITING = {"rate": dist.Gamma(4, 4)}
+SORTED = np.linspace(-1, 1, 60)
+# It is uncorrelated with that covariate and its square, so only the rows can show its sign.
+WAVE = 3 * np.polynomial.Legendre.basis(4)(SORTED)
 
 
 def test_a_new_network_matches_the_closed_form():
@@ -120,6 +128,33 @@ def test_sample_refines_a_networks_fit_and_uses_the_covariate(tmp_path):
     assert jaxsl.check(LINE, rough, inputs=design).p_value > 0.001
 
 
+@pytest.mark.slow
+def test_workers_learn_what_the_ready_made_summaries_miss():
+    def simulate(theta, rng, inputs):
+        return rng.normal(theta["level"] + theta["slope"] * WAVE)
+
+    options = {"inputs": {"dose": SORTED}, "summarize": exchangeable, "workers": 2}
+    data = simulate({"level": 0.3, "slope": 0.4}, np.random.default_rng(0), None)
+    model = jaxsl.Model.from_numpy(LINE.prior, simulate, **options)
+    result, _ = fit_warned(model, data, max_simulations=60_000)
+    assert_close([result], [data], [{"dose": WAVE}], share=1)
+
+
+def test_a_limit_on_time_still_gives_a_network_that_says_so(monkeypatch):
+    def late(*arguments):
+        lesson = taught(*arguments)
+        monkeypatch.setattr(Budget, "seconds", property(lambda _: 1e6))
+        return lesson
+
+    taught = training.taught
+    monkeypatch.setattr(training, "taught", late)
+    monkeypatch.setattr(training, "_ROUNDS", (1500, 5000, 15_000))
+    with pytest.warns(jaxsl.SamplingWarning, match="stopped at max_seconds="):
+        network = jaxsl.amortize(LINE, inputs=DESIGNS, max_seconds=1e5, progress=False)
+    result = network.fit(DATASETS[0], inputs=INPUTS[0])
+    assert not result.attrs["converged"] and result.attrs["simulations_total"] < 3000
+
+
 def test_emulate_uses_the_covariate_of_a_numpy_model():
     def simulate(theta, rng, inputs):
         return rng.normal(theta["level"] + theta["slope"] * inputs["dose"])
@@ -139,3 +174,18 @@ def test_what_was_stored_without_the_covariates_summaries_goes_on(tmp_path):
         after, _ = emulated_warned(LINE, data, **options)
     assert_same(before, after, ["simulations"])
     assert jaxsl.check(LINE, before).names == list(before.observed_data["summary"].values)
+
+
+def test_rows_that_are_sorted_by_a_covariate_are_all_learned_from():
+    def simulate(theta, key, inputs):
+        return theta["size"] * WAVE + jax.random.normal(key, WAVE.shape)
+
+    model = LINE.replace(prior={"size": dist.Normal()}, simulate=simulate)
+    rng = np.random.default_rng(0)
+    sizes = rng.normal(0, 0.4, (8000, 1))
+    data = rng.normal(sizes * WAVE).astype(np.float32)
+    with opened(model, data[0], None, {"dose": SORTED}, Budget()) as runner:
+        unused = np.zeros((len(data), len(runner.problem.observed)))
+        table = Examples(sizes, np.hstack([unused, data]))
+        score = row_scores._learned_score(rng, runner, table, Threads())
+    assert np.corrcoef(score(data[:1000, :, None])[:, 0], data[:1000] @ WAVE)[0, 1] > 0.99

@@ -80,6 +80,10 @@ def _learned_score(
     if worked.sum() < _LEAST_SIMULATIONS / 4:
         return None
     block, positions = design.block(values[worked]), table.positions[worked]
+    if not _is_in_time(runner):
+        # The network learns from consecutive rows, and a file is often sorted by a covariate.
+        order = rng.random(block.shape[:2], np.float32).argsort(1)
+        block = np.take_along_axis(block, order[..., None], axis=1)
     form = make_form([block[:_SHOWING_SCALES]], _is_in_time(runner), design.covariates.shape[1])
     scales = described(form, prepared(form, design.block(_observed_values(runner))))[1]
     sheets = as_sheets(prepared(form, block), np.repeat(scales, len(block), axis=0))
