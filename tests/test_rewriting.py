@@ -395,14 +395,24 @@ def test_a_rewritten_model_has_the_right_posterior(refresh):
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize(
-    ("method", "options"),
-    [(jaxsl.sample, {"draws": 20, "warmup": 10}), (jaxsl.emulate, {"simulations": 300})],
-)
-def test_a_checkpoint_goes_on_as_it_began(method, options, tmp_path):
-    options = options | {"method": method, "checkpoint": tmp_path / "run"}
+def test_chains_that_began_as_written_keep_their_draws_and_go_on_rewritten(tmp_path):
+    options = {"checkpoint": tmp_path / "run", "warmup": 10, "simulations_per_step": 20}
+    options |= {"refresh": jaxsl.refresh.Blocks(10), "chains": 32}
+    first = fit_warned(ARRIVALS.replace(rewrite=False), 20.0, draws=20, **options)[0]
+    longer, warned = fit_warned(ARRIVALS, 20.0, draws=21, **options)
+    np.testing.assert_array_equal(longer.posterior["rate"][:, :20], first.posterior["rate"])
+    assert "simulator's output differs" in warned
+    # Even a chain that stays has a new estimate, since its keys no longer give the old one.
+    estimates = longer.sample_stats["synthetic_log_likelihood"]
+    assert not longer.sample_stats["accepted"][:, 20].all()
+    assert (estimates[:, 20] != estimates[:, 19]).all()
+
+
+@pytest.mark.ci
+def test_a_table_that_began_as_written_is_kept(tmp_path):
+    options = {"method": jaxsl.emulate, "checkpoint": tmp_path / "run", "simulations": 300}
     first = fit_warned(ARRIVALS.replace(rewrite=False), 20.0, **options)[0]
-    assert_same(first, fit_warned(ARRIVALS, 20.0, **options)[0])
+    assert_same(first, fit_warned(ARRIVALS, 20.0, **options)[0], ["simulations"])
 
 
 def test_rewrite_is_true_or_false():

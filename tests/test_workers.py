@@ -93,8 +93,7 @@ def clock(monkeypatch):
             return real() + skipped[0]
 
     monkeypatch.setattr(module, "_POLL_SECONDS", 0.02)
-    timing = sys.modules.get("jaxsl._model.workers.lots", module)
-    monkeypatch.setattr(timing, "time", Clock)
+    monkeypatch.setattr(module, "time", Clock)
     return skipped
 
 

@@ -1,6 +1,6 @@
-"""python -m benchmarks.speed [PART ...] [--quick] [--repeats 3] [--toads FILE]
+"""python -m benchmarks.speed [PART ...] [--quick] [--repeats 3]
 
-The parts are written, numpy, elfi, effort, toads, batch, scaling and memory.
+The parts are written, numpy, elfi, effort, batch, scaling and memory.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from benchmarks.speed.common import Row
 from jaxsl._results.fingerprint import describe_platform
 from jaxsl._runner import devices
 
-PARTS = ("written", "numpy", "elfi", "effort", "toads", "batch", "scaling", "memory")
+PARTS = ("written", "numpy", "elfi", "effort", "batch", "scaling", "memory")
 
 
 def chart(rows: list[Row], path: Path) -> None:
@@ -43,7 +43,6 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--cases", nargs="+", help="only these models")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--python312", help="the Python to install ELFI under")
-    parser.add_argument("--toads", type=Path, help="the real toads, with a row for each day")
     parser.add_argument("--datasets", type=int, nargs="+", default=[200], help="in a batch")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
     options = parser.parse_args(arguments)
@@ -58,7 +57,6 @@ def main(arguments: list[str] | None = None) -> int:
             against_elfi.environment(options.out, options.python312), repeats, 6000
         ),
         "effort": lambda: effort.simulation_rows(repeats),
-        "toads": lambda: effort.toad_rows(options.toads, repeats),
         "batch": lambda: batch.rows(options.cases, options.datasets),
         "scaling": lambda: scaling.time_rows(repeats, 0.5),
         "memory": scaling.memory_rows,

@@ -17,8 +17,8 @@ from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem
 from jaxsl._model.shortened import at_length_of
 from jaxsl._model.simulator import Simulator
-from jaxsl._results.fingerprint import later_summaries
 from jaxsl._results.groups import inputs_digest
+from jaxsl._results.migration import later_summaries
 from jaxsl._results.netcdf import groups_of, is_amortized
 from jaxsl._runner.budget import Budget
 from jaxsl._runner.runner import Runner

@@ -14,8 +14,8 @@ from jaxsl._model.inspection import held, traced
 from jaxsl._model.model import Model, Shortcut
 from jaxsl._model.problem import Problem, bind_without_simulating
 from jaxsl._model.simulator import Simulator
-from jaxsl._results.fingerprint import later_summaries
 from jaxsl._results.groups import inputs_digest
+from jaxsl._results.migration import later_summaries
 from jaxsl._results.netcdf import groups_of, is_result
 from jaxsl._results.starts import posterior_values
 from jaxsl._runner.budget import make_budget

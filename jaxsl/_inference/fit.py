@@ -174,8 +174,9 @@ def _warmed(
     """
     if checkpoint is not None and (stored := checkpoint.warmed) is not None:
         warmed = restored(runner.unjournalled(), plan, stored, checkpoint.draws)
-        if warmed.run.started:
-            checkpoint.replay(warmed.run)
+        if warmed.run.started and not checkpoint.replay(warmed.run):
+            # The chains' keys now give other noise, so they need new estimates to go with it.
+            warmed = warmed._replace(run=warmed.run._replace(started=False))
         return warmed, tuple(x.pop("trace") for x in checkpoint.draws), stored["simulations"]
 
     def rules_out_chains(population: Population) -> bool:

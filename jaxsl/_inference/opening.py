@@ -1,11 +1,8 @@
 """Opening a runner, as every call that simulates does."""
 
-import functools
-import threading
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from contextlib import contextmanager, nullcontext
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,8 +13,9 @@ from jaxsl._model.inspection import inspect_model, traced
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem, bind
 from jaxsl._model.simulator import Conditions
-from jaxsl._results.fingerprint import SIMULATOR, FewerSummaries, OtherRewriting, refusal
+from jaxsl._results.checkpoints import saved_summaries
 from jaxsl._results.groups import DRAWS, observed_group, parameter_group
+from jaxsl._results.migration import later_summaries
 from jaxsl._runner.budget import Budget, make_budget
 from jaxsl._runner.devices import one_blas_thread
 from jaxsl._runner.log import Log
@@ -42,7 +40,7 @@ def opened(
     inputs: Any,
     budget: Budget,
     progress: bool = False,
-    saved: bool = False,
+    checkpoint: Any = None,
     quiet: bool = False,
     warns: bool = True,
 ) -> Generator[Runner]:
@@ -52,9 +50,10 @@ def opened(
     """
     started = time.perf_counter()
     with explaining_stops(budget):
-        problem = bind(model, data, summaries, inputs, probing(budget)._replace(repeat=True))
-        seconds = time.perf_counter() - started
-        with running_on(problem, Log(budget, watcher_for(progress), quiet), saved=saved) as runner:
+        first = probing(budget)._replace(repeat=True)
+        problem = bound_for(checkpoint, model, data, summaries, inputs, first)
+        seconds, log = time.perf_counter() - started, Log(budget, watcher_for(progress), quiet)
+        with running_on(problem, log, saved=bool(checkpoint)) as runner:
             runner.compiler.seconds += seconds
             if warns:
                 warn_of_model(runner, inputs)
@@ -62,24 +61,12 @@ def opened(
                 yield runner
 
 
-def rewriting_as_saved(run: Callable[..., Any]) -> Callable[..., Any]:
-    """A call goes on as its checkpoint began: as written, or blind to covariates, if it did so."""
-
-    @functools.wraps(run)
-    def resumed(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
-        try:
-            return run(call, interrupted)
-        except FewerSummaries as later:
-            model = call.model.drop_summaries(*later.args).replace(_traces=None)
-            return resumed(SimpleNamespace(**vars(call) | {"model": model}), interrupted)
-        except OtherRewriting:
-            model = call.model.replace(rewrite=not call.model.rewrite, _traces=None)
-        try:
-            return run(SimpleNamespace(**vars(call) | {"model": model}), interrupted)
-        except OtherRewriting:  # a NumPy simulator has taken the place of one in JAX
-            raise refusal(call.checkpoint, SIMULATOR) from None
-
-    return resumed
+def bound_for(checkpoint: Any, model: Model, *arguments: Any) -> Problem:
+    """`bind`, without any summaries that are newer than the checkpoint."""
+    problem = bind(model, *arguments)
+    if later := later_summaries(saved_summaries(checkpoint), problem.simulator.names):
+        return bind(model.drop_summaries(*later).replace(_traces=None), *arguments)
+    return problem
 
 
 def unobserved(model: Model, inputs: Any, budget: Budget | None = None) -> Runner:

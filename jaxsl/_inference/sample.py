@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsl._inference.drawing import require_room_for_draws
 from jaxsl._inference.fit import fit
-from jaxsl._inference.opening import opened, rewriting_as_saved, unobserved, warn_of_model
+from jaxsl._inference.opening import opened, unobserved, warn_of_model
 from jaxsl._inference.options import check_sizes, make_goal, make_plan, make_schedule
 from jaxsl._inference.sharing import Sharing
 from jaxsl._messages.arguments import is_auto
@@ -105,7 +105,6 @@ def sample(
     return run_sample(SimpleNamespace(**locals()))
 
 
-@rewriting_as_saved
 def run_sample(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
     """`sample`, given its arguments. As one of many, it shares `interrupted` and does not warn."""
     budget = make_budget(call.max_simulations, call.max_seconds, call.max_memory)
@@ -135,7 +134,7 @@ def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None
     observed = model, call.data, call.summaries, inputs
     with (
         exclusive(call.checkpoint),
-        opened(*observed, budget, call.progress, bool(call.checkpoint), quiet, False) as runner,
+        opened(*observed, budget, call.progress, call.checkpoint, quiet, False) as runner,
     ):
         shared = getattr(call, "sharing", Sharing())
         runner, size = replace(runner, together=shared.together), len(runner.problem.observed)

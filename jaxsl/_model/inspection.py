@@ -156,7 +156,7 @@ def _traced_simulator(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
 
     position = jax.ShapeDtypeStruct((prior.size,), float)
     program = repeatable_program("The model", trace, position, RAW_KEY, inputs)
-    if model.rewrite and not drawn:  # as written, the tiles are those that old checkpoints have
+    if not drawn:  # its noise is made inside the simulator, where it takes room too
         found["width"] += program.largest_draw
     found |= {"rewrites": model.rewrite and KNOWN_VERSION, "accelerated": accelerator.in_use()}
     return dataclasses.replace(simulator, program=program, **found)

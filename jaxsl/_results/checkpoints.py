@@ -10,6 +10,7 @@ place of the rest of warm-up, or after the draws.
 import time
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -18,6 +19,7 @@ import numpy as np
 from jaxsl._estimation.estimator import Estimate
 from jaxsl._estimation.selection import Selection
 from jaxsl._messages import exceptions
+from jaxsl._results.migration import with_levels
 from jaxsl._results.records import RecordFile, Schema
 from jaxsl._runner.chains import Chains, stored_as
 from jaxsl._runner.runner import Journal, Runner
@@ -71,7 +73,7 @@ class Checkpoint(Journal):
     def __init__(self, path: str | PathLike[str], warn: Callable[[str], None]) -> None:
         self.file, self.warn = RecordFile(path, SCHEMAS), warn
         self.clock: Callable[[], dict[str, float]] = dict
-        self.replay: Callable[[Any], None] = lambda work: None  # raises if the model has changed
+        self.replay: Callable[[Any], bool] = lambda work: True  # see `fingerprint.replay`
         self.saved_at = time.perf_counter()
         self.stale = True  # whether the file must be written anew, not added to
         self.identity: dict[str, Any] | None = None
@@ -149,8 +151,9 @@ class Checkpoint(Journal):
     def _read(self) -> None:
         records = self.file.read()
         head = self.file.head(records, "sample")
-        self.identity, self.warmed, self.stale = head["identity"], head["warmed"], False
-        for record in records:
+        migrated = partial(with_levels, identity=head["identity"])
+        self.identity, self.warmed, self.stale = head["identity"], migrated(head["warmed"]), False
+        for record in map(migrated, records):
             self.seconds = record["seconds"]
             if self.warmed is None:
                 self._journal.extend(record["entries"])
@@ -162,6 +165,13 @@ class Checkpoint(Journal):
                 if self.draws:
                     self.draws[-1]["chains"] = None
                 self.draws.append(entry)
+
+
+def saved_summaries(path: str | PathLike[str] | None) -> list[str]:
+    """The names of the summaries in a checkpoint of any method. A new one has none."""
+    if path is None or not (file := RecordFile(path, SCHEMAS)).holds_anything:
+        return []
+    return next(file.read())["identity"]["described"]["summaries"]
 
 
 def snapshot(runner: Runner, warmed: Warmed) -> dict[str, Any]:

@@ -24,24 +24,9 @@ from jaxsl._runner.chains import Run, taken
 from jaxsl._runner.runner import Lot, Runner
 from jaxsl._statistics.clouds import spread
 from jaxsl.mcmc._step import ChainState, Settings, Transition
-from jaxsl.summaries import _covariates
 
 _PROBES = 8
 SIMULATOR, PRIOR, LIKELIHOOD = "the model's simulator", "the model's prior", "the likelihood"
-
-
-class OtherRewriting(Exception):
-    """The checkpoint's keys give its simulations only under the other value of `Model.rewrite`."""
-
-
-class FewerSummaries(Exception):
-    """The checkpoint has none of the summaries in `args`, which are those of the covariates."""
-
-
-def later_summaries(stored: list[str], found: list[str]) -> list[str]:
-    """Those of the covariates, if a file lacks just them. It is read with them dropped."""
-    later = [name for name in found if _covariates.NAME in name]
-    return later if [name for name in found if name not in later] == list(stored) else []
 
 
 def fingerprint(
@@ -68,7 +53,6 @@ def fingerprint(
         },
         "programs": {name: program.digest for name, program in programs.items() if program},
         "calls Python": simulator.on_host or any(x.opaque for x in programs.values() if x),
-        "rewritten": simulator.rewrites,
         "platform": arithmetic(runner),
         "tracer": _tracer(),
     }
@@ -76,8 +60,6 @@ def fingerprint(
 
 def require_same(stored: dict[str, Any], found: dict[str, Any], path: Any) -> bool:
     """Refuse any difference. Returns whether the programs prove that the model is the same."""
-    if later := later_summaries(*(x["described"]["summaries"] for x in (stored, found))):
-        raise FewerSummaries(*later)
     for name, value in stored["described"].items():
         if found["described"][name] != value:
             raise refusal(path, f"{name}: {value} there, and {found['described'][name]} here")
@@ -85,8 +67,8 @@ def require_same(stored: dict[str, Any], found: dict[str, Any], path: Any) -> bo
         computed = name == "init" or (name == "observed summaries" and stored["numbers"]["data"])
         if not _close(arrays, found["numbers"][name], 1e-4 if computed else 0):
             raise refusal(path, name)
-    if stored.get("rewritten", False) != found["rewritten"]:
-        raise OtherRewriting
+    if SIMULATOR in stored.get("programs", ()) and SIMULATOR not in found["programs"]:
+        raise refusal(path, SIMULATOR)  # one in NumPy has taken the place of one in JAX
     # Other versions trace the same code differently, and older checkpoints have no programs.
     if any(stored.get(name) != found[name] for name in ("platform", "tracer")):
         return False
@@ -174,7 +156,8 @@ _NEGLIGIBLE = 0.01  # in sds of a summary's noise, or in nats
 _BEYOND_CHANCE = 8.0  # standard errors
 
 
-def replay(runner: Runner, written_on: str, path: Any, work: Lot | Run) -> None:
+def replay(runner: Runner, written_on: str, path: Any, work: Lot | Run) -> bool:
+    """Repeats some of the stored work. Returns whether its keys gave the same simulations."""
     if isinstance(work, Run):
         return _replay_chains(runner, written_on, path, work)
     chosen = _evenly(len(work.rows), _ROWS)
@@ -184,8 +167,9 @@ def replay(runner: Runner, written_on: str, path: Any, work: Lot | Run) -> None:
         chosen = np.flatnonzero(same.any(1))
     with (work.runner or runner).uncounted() as aside:
         found = aside.simulate_lot(work.positions[chosen], work.keys[chosen])
-    if not same_rows(work.rows[chosen], found, work.rows):
+    if not (same := same_rows(work.rows[chosen], found, work.rows)):
         simulator_differs(runner, written_on, path)
+    return same
 
 
 def same_rows(stored: np.ndarray, found: np.ndarray, neighbours: np.ndarray) -> bool:
@@ -194,7 +178,7 @@ def same_rows(stored: np.ndarray, found: np.ndarray, neighbours: np.ndarray) -> 
     return bool(np.isclose(stored, found, 1e-9, slack, equal_nan=True).all())
 
 
-def _replay_chains(runner: Runner, written_on: str, path: Any, run: Run) -> None:
+def _replay_chains(runner: Runner, written_on: str, path: Any, run: Run) -> bool:
     chains, estimator = (
         taken(run.chains.states, _evenly(len(run.positions), _CHAINS)),
         run.transition.estimator,
@@ -211,7 +195,7 @@ def _replay_chains(runner: Runner, written_on: str, path: Any, run: Run) -> None
     gaps = np.abs(now.mean - before.mean)
     rounding = 8 * runner.simulator.resolution * np.abs(before.mean)
     changed = np.maximum(gaps, np.ptp(sds, axis=0)) > _NEGLIGIBLE * sds[0] + rounding
-    if changed.any() or (now.count != before.count).any():
+    if differs := bool(changed.any() or (now.count != before.count).any()):
         errors = np.sqrt(np.square(sds).sum(0) / np.maximum(before.count, 1)[:, None])
         if (gaps > _BEYOND_CHANCE * errors + rounding)[before.count >= 10].any():
             raise refusal(path, SIMULATOR)
@@ -219,6 +203,7 @@ def _replay_chains(runner: Runner, written_on: str, path: Any, run: Run) -> None
         simulator_differs(runner, written_on if runner.simulator.on_host else None, path)
     if not np.allclose(found.log_likelihood, chains.log_likelihood, 1e-4, _NEGLIGIBLE):
         raise refusal(path, f"{LIKELIHOOD} or the observed summaries")
+    return not differs
 
 
 def _again(transition: Transition, settings: Settings, state: ChainState) -> ChainState:

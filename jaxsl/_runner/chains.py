@@ -57,14 +57,7 @@ def joined(traces: list[Any], axis: int = 1) -> Any:
 
 
 def stored_as(template: Chains, stored: Chains) -> Chains:
-    """A file keeps the leaves of a part's own state, but not the classes that held them.
-
-    Chains that were stored with no acceptance level go on without one.
-    """
-    if jax.tree.leaves(template.states.adaptation) and not jax.tree.leaves(
-        stored.states.adaptation
-    ):
-        template = template._replace(states=template.states._replace(adaptation=()))
+    """A file keeps the leaves of a part's own state, but not the classes that held them."""
     chains = jax.tree.structure(template).unflatten(jax.tree.leaves(stored))
     noise = jax.tree.map(_retiled, chains.states.noise, template.states.noise)
     return chains._replace(states=chains.states._replace(noise=noise))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -91,7 +90,7 @@ class Transition:
         candidate, rows = self.evaluate(state, position, noise, redraw, settings)
         log_odds = _log_odds(state, candidate, log_proposal_ratio)
         probability, uniform = jnp.exp(jnp.minimum(log_odds, 0)), quick_uniform(accept_key, 1)[0]
-        if self.proposal._is_pooled and jax.tree.leaves(state.adaptation):
+        if self.proposal._is_pooled:
             accepted, level = _by_level(state.adaptation, log_odds, restart, uniform)
             state, candidate = (x._replace(adaptation=level) for x in (state, candidate))
         else:

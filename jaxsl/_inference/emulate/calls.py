@@ -20,16 +20,16 @@ from jaxsl._inference.emulate.rounds import Rounds, all_failed, covering_positio
 from jaxsl._inference.emulate.runs import Runs, free_values, joined, least_rows, no_runs
 from jaxsl._inference.emulate.table import read_runs, require_room, require_usable
 from jaxsl._inference.opening import (
+    bound_for,
     explaining_stops,
     probing,
-    rewriting_as_saved,
     running_on,
     warn_of_model,
 )
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
 from jaxsl._model.model import Model
-from jaxsl._model.problem import Problem, bind, bind_without_simulating, probed_summaries
+from jaxsl._model.problem import Problem, bind_without_simulating, probed_summaries
 from jaxsl._results.files import exclusive
 from jaxsl._runner.budget import Budget, checked_limit, make_budget
 from jaxsl._runner.log import Log
@@ -131,7 +131,6 @@ def suggest(
         return free_values(runner, covering_positions(runner, runs, count, seed))
 
 
-@rewriting_as_saved
 def run_emulate(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
     """`emulate`, given its arguments. As one of many, it shares `interrupted` and does not warn."""
     most = checked_limit("max_simulations", call.max_simulations)
@@ -161,7 +160,7 @@ def _problem(call: SimpleNamespace, budget: Budget, simulations: int) -> Problem
     first = probing(replace(budget, max_simulations=simulations))
     first = first._replace(seed=int(rng.integers(2**63)))
     with explaining_stops(budget):
-        return bind(call.model, call.data, call.summaries, call.inputs, first)
+        return bound_for(call.checkpoint, call.model, call.data, call.summaries, call.inputs, first)
 
 
 def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) -> Any:
