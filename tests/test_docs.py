@@ -14,7 +14,7 @@ from jaxsl._cli import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = sorted((ROOT / "docs" / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 BLOCK = re.compile(r"^```(python|sh)(?: title=\"(\S+)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # `.ci/run` runs the installs and the tests. The benchmarks and the site have tests of their own.
 ELSEWHERE = ("python -m venv", "python -m benchmarks", ".venv/bin/", "pip install", "ruff", "ty ")

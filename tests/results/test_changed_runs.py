@@ -15,7 +15,7 @@ from jaxsl._inference.opening import unobserved
 from jaxsl._results import fingerprint
 from jaxsl._runner.runner import Lot
 from tests.helpers import TOY, assert_same, emulated_warned, fit, fit_warned
-from tests.test_checkpoints import DATA, Cut, cut_after
+from tests.results.test_checkpoints import DATA, Cut, cut_after
 
 WIDE = {"a": dist.Uniform(0, 100)}
 BRIEF = {"draws": 20, "chains": 2, "simulations_per_step": 24, "warmup": 0}

@@ -8,7 +8,7 @@ from scipy.stats import norm
 import jaxsl
 from jaxsl import likelihoods, proposals, stages
 from jaxsl._statistics.density_ratio import Cloud, greatest_ratio
-from tests.test_slices import (
+from tests.analysis.test_slices import (
     COVARIANCE,
     DATA,
     DESIGN,

@@ -84,7 +84,7 @@ def test_rounds_fill_the_budget_and_the_workers(simulations, workers):
 
 KILLED = """
 import os, sys
-from tests.test_emulate_running import SIZE, counted, emulated
+from tests.inference.test_emulate_running import SIZE, counted, emulated
 emulated(counted([], 200, lambda: os._exit(9)), 3.0, checkpoint=sys.argv[1], **SIZE)
 """
 

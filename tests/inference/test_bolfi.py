@@ -9,8 +9,7 @@ from jaxsl._inference import bolfi
 from jaxsl._statistics.clouds import Shape
 from jaxsl._statistics.gaussian_process import fit_process
 from jaxsl.stages._acquisition import variance_drop
-from tests.helpers import TOY
-from tests.test_slices import (
+from tests.analysis.test_slices import (
     DATA,
     MEAN,
     MODEL,
@@ -19,6 +18,7 @@ from tests.test_slices import (
     assert_survives_saving,
     draws_of,
 )
+from tests.helpers import TOY
 
 
 def test_the_process_learns_a_function_and_its_noise():

@@ -8,7 +8,17 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxsl
 from jaxsl._results.netcdf import as_result, groups_of
-from tests.test_slices import COVARIANCE, DATA, DESIGN, MEAN, MODEL, NOISE, PRIOR, SD, linear
+from tests.analysis.test_slices import (
+    COVARIANCE,
+    DATA,
+    DESIGN,
+    MEAN,
+    MODEL,
+    NOISE,
+    PRIOR,
+    SD,
+    linear,
+)
 
 
 def exact(noise=NOISE):

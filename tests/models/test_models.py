@@ -15,7 +15,7 @@ from jaxsl import models
 from jaxsl._model.calling import call
 from jaxsl.models._catalog import CATALOG
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHARED = Path(__file__).resolve().parents[3] / "shared"
 GAPS = np.random.default_rng(0).random((30, 40)) < 0.3
 VARIANTS = {
     **{name: (name, {}) for name in CATALOG},

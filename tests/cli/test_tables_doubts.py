@@ -11,7 +11,7 @@ import pytest
 from jaxsl._cli.commands import read_data
 from jaxsl._cli.parser import build_parser
 from jaxsl._cli.tables import read_columns
-from tests.test_tables import NAN, xlsx
+from tests.cli.test_tables import NAN, xlsx
 
 SITES = "site,count / A,12 / B,30 / C,8"
 COUNTS = [12, 30, 8]

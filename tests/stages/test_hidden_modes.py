@@ -24,7 +24,7 @@ from jaxsl.stages._rivals import _overstatement, fair_simulations, fair_to_stays
 from jaxsl.stages._sticking import sticking_points
 from jaxsl.stages._survey import Survey
 from tests.helpers import TOY, assert_same, assert_toy, fit, fit_warned
-from tests.test_checkpoints import DATA, EVERYTHING, Cut, cut_after
+from tests.results.test_checkpoints import DATA, EVERYTHING, Cut, cut_after
 
 IN_CI = ("small_basin_in_four", "second_root_in_tail")
 

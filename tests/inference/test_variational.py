@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxsl
-from tests.test_slices import (
+from tests.analysis.test_slices import (
     COVARIANCE,
     DATA,
     DESIGN,

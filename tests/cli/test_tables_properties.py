@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxsl._cli.tables import read_table
-from tests.test_tables import npy, xlsx
+from tests.cli.test_tables import npy, xlsx
 
 SEEDED = settings(deadline=None, derandomize=True, max_examples=200)
 NAMES = ["y", "Größe", "log return", "x2", "rate, %", "a;b"]

@@ -7,7 +7,7 @@ import pytest
 
 import jaxsl
 from jaxsl._inference import gaussian_fit
-from tests.test_slices import (
+from tests.analysis.test_slices import (
     COVARIANCE,
     DATA,
     MEAN,

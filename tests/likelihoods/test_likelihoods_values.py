@@ -8,7 +8,7 @@ import pytest
 from jaxsl.covariance import GraphicalLasso, RankCorrelation, Warton, Whitened
 from jaxsl.likelihoods import Gaussian, GhuryeOlkin, Misspecified, Semiparametric
 
-CASES = json.loads((Path(__file__).parent / "fixtures/likelihood-values.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "fixtures/likelihood-values.json").read_text())
 
 
 def is_quick(case, name):
