@@ -17,6 +17,7 @@ from benchmarks import scoring
 from benchmarks.many_data_sets.problems import ROWS, Cohort, cohort, exact_moments, exact_posteriors
 
 MEAN_TOLERANCE, SD_TOLERANCE = 0.3, 0.2
+_GROSS, _GROSS_ALONE = "over 1 sd in silence", "the same, fitted alone"
 Row = dict[str, Any]
 
 
@@ -32,7 +33,10 @@ def networks(options: argparse.Namespace) -> Iterator[Row]:
         )
         seconds = time.perf_counter() - started
         results = network.fit_many(problem.datasets, inputs=problem.inputs)
-        yield {"seed": seed} | scored(problem, exact, results, seconds)
+        designs = problem.inputs or [None] * len(results)
+        alone = [network.fit(x, inputs=y) for x, y in zip(problem.datasets, designs, strict=True)]
+        silent = scored(problem, exact, alone, seconds)[_GROSS]  # a batch has one more check
+        yield {"seed": seed} | scored(problem, exact, results, seconds) | {_GROSS_ALONE: silent}
 
 
 def single_fits(options: argparse.Namespace) -> Iterator[Row]:
@@ -66,7 +70,7 @@ def scored(problem: Cohort, exact: np.ndarray, results: list[Any], seconds: floa
         "close": int(close.sum()),
         "close but warned": int((close & ~silent).sum()),
         "not close in silence": int((~close & silent).sum()),
-        "over 1 sd in silence": int(((mean > 1) & silent).sum()),
+        _GROSS: int(((mean > 1) & silent).sum()),
         "median error": round(float(np.median(mean)), 2),
         "median sd error": round(float(np.median(sd)), 2),
         "simulations": results[0].attrs["simulations_total"],
@@ -80,7 +84,7 @@ def totals(rows: list[Row]) -> list[Row]:
         "plausible": [x for x in rows if x["widening"] == 1],
         "widened": [x for x in rows if x["widening"] > 1],
     }
-    counts = [key for key in rows[0] if "close" in key or key in ("scored", "over 1 sd in silence")]
+    counts = [key for key in rows[0] if "close" in key or key in ("scored", _GROSS, _GROSS_ALONE)]
     return [
         {"priors": name, "models": len(own)}
         | {key: sum(x[key] for x in own) for key in counts}

@@ -23,7 +23,6 @@ from jaxsl._model.simulator import Conditions, Simulator
 from jaxsl._runner import devices
 from jaxsl._runner.runner import Runner
 
-_MOST_MOVE = 0.6, 1.4  # of a mean, in posterior sds, and the ratio of two sds
 _EDGE = 3.3  # prior sds, beyond which lies one simulation in a thousand
 _FARTHEST = 5.5  # prior sds, beyond which there was no simulation at all
 _SEVERAL = 10  # data sets
@@ -130,37 +129,40 @@ def answered(
     novel = excess(
         knowledge.novelty, *knowledge.description.to_judge(evidence.summaries, guess.mean)
     )
-    moves, shared = np.zeros((len(novel), 2)), []
+    errors = np.zeros(len(novel))
     if earlier := knowledge.earlier:
-        before = cascades.earlier_guess(cascade, earlier, found, evidence, threads)
-        shifts, widths = np.abs(before.mean - guess.mean) / guess.sds, before.sds / guess.sds
-        moves = np.column_stack([shifts.max(1), np.maximum(widths, 1 / widths).max(1)])
-        shared = [] if knowledge.warnings else _unsettled(before, guess)
-    doubts = [_doubts(knowledge, *x) for x in zip(novel, guess.mean, moves, strict=True)]
+        errors = _errors(cascades.earlier_guess(cascade, earlier, found, evidence, threads), guess)
+    shared = [] if knowledge.warnings else _unsettled(errors)
+    doubts = [_doubts(knowledge, *x) for x in zip(novel, guess.mean, errors, strict=True)]
     return list(map(Normals, *mixtures)), [own + shared for own in doubts]
 
 
-def _unsettled(before: Guess, after: Guess) -> list[SamplingWarning]:
-    """Held-out fits speak for the prior as a whole, but real data may all lie in one corner of it.
+def _errors(before: Guess, after: Guess) -> np.ndarray:
+    """Held-out fits speak for the prior as a whole, but real data may lie in one corner of it.
 
-    So the error is estimated again, from how far the last round moved these posteriors.
+    So each fit's error is estimated as the network's is, from what the last round gained. Here that
+    is the Kullback-Leibler divergence of the new posterior from the old one.
     """
-    count, size = after.mean.shape
-    factor = before.whitening @ np.linalg.inv(after.whitening)
+    size, factor = after.mean.shape[1], before.whitening @ np.linalg.inv(after.whitening)
     squares = np.square(factor).sum((1, 2)) + np.square(before.whitened(after.mean)).sum(1)
     divergences = (squares - size) / 2 - np.log(np.einsum("nii->ni", factor)).sum(1)
-    if count < _SEVERAL or (error := error_after(np.median(divergences) / size)) < MOST_ERROR:
+    return error_after(divergences / size)
+
+
+def _unsettled(errors: np.ndarray) -> list[SamplingWarning]:
+    """Where most fits are in doubt, the rest have been still only by chance."""
+    if len(errors) < _SEVERAL or np.median(errors) < MOST_ERROR:
         return []
     return [
         ConvergenceWarning(
             "The network has not settled in the part of the prior where these data sets lie. Its "
-            f"error there is {error:.2f} posterior sds or more. {_TRAIN_AGAIN}"
+            f"error there is {np.median(errors):.2f} posterior sds or more. {_TRAIN_AGAIN}"
         )
     ]
 
 
 def _doubts(
-    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, move: np.ndarray
+    knowledge: Knowledge, novel: np.ndarray, mean: np.ndarray, error: float
 ) -> list[SamplingWarning]:
     found: list[SamplingWarning] = list(map(ConvergenceWarning, knowledge.warnings))
     refine = "jaxsl.sample(model, data, init=result) fits it afresh."
@@ -181,12 +183,11 @@ def _doubts(
                 f"simulations. Train it with a prior that covers these data. {refine}"
             )
         )
-    elif (move > _MOST_MOVE).any():
+    elif error > MOST_ERROR:
         found.append(
             ConvergenceWarning(
-                f"The last round of training moved a mean of this posterior by {move[0]:.1f} sds, "
-                f"and an sd by a factor of {move[1]:.2f}, so it has not settled. {_TRAIN_AGAIN} "
-                f"{refine}"
+                "The last round of training moved this posterior, so it has not settled. Its error "
+                f"is {error:.2f} posterior sds or more. {_TRAIN_AGAIN} {refine}"
             )
         )
     return found

@@ -1,6 +1,6 @@
 """One round of training, and what is measured on the last one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,9 +33,9 @@ class Lesson(NamedTuple):
     gain: float  # on the held-out data sets, in nats a parameter
 
 
-def error_after(gain: float) -> float:
+def error_after(gain: Any) -> Any:
     """Of a mean, in posterior sds, once a round has gained this many nats a parameter."""
-    return _ERROR_PER_ROOT_GAIN * np.sqrt(max(gain, 0))
+    return _ERROR_PER_ROOT_GAIN * np.sqrt(np.maximum(gain, 0))
 
 
 def taught(
