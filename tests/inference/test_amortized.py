@@ -156,6 +156,7 @@ def test_one_bad_data_set_costs_no_other(network):
     ("datasets", "inputs", "message"),
     [
         (FRAME, None, "groupby"),
+        (FRAME.drop(columns="gain").groupby("Person"), None, "Add the column of data"),
         ([], None, "empty"),
         (DATASETS, None, "several designs"),
         (FRAME.rename(columns={"Dose": "dosage"}).groupby("Person"), None, "several designs"),

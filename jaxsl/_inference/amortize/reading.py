@@ -50,7 +50,12 @@ def _without(data: Any, keys: list[str], inputs: list[str]) -> Any:
     """A data frame without the columns of its group and its inputs."""
     if not hasattr(data, "columns"):
         return data
-    return data.drop(columns=[*keys, *_columns_for(data, inputs).values()], errors="ignore")
+    rest = data.drop(columns=[*keys, *_columns_for(data, inputs).values()], errors="ignore")
+    if rest.columns.empty:
+        raise ValueError(
+            f"The columns {list(data.columns)} are all groups or inputs. Add the column of data."
+        )
+    return rest
 
 
 def given_designs(inputs: Any) -> list[Any]:
