@@ -1,7 +1,7 @@
 """python -m benchmarks.gpu [MODEL ...] [--out FOLDER] [--rehearse]
 
 It counts what the layout for accelerators asks of an H100, on any Linux machine. Given a GPU,
-it also checks posteriors there, and times 8 to 4,096 chains against two CPU cores.
+it also checks posteriors there, and times 8 to 4,096 chains and whole calls against two CPU cores.
 """
 
 import argparse
@@ -9,11 +9,16 @@ import json
 import os
 import subprocess
 import sys
+import time
+from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks import scoring
+from benchmarks.gpu.calls import CALLS
 
 CHECKOUT = Path(__file__).parents[2]
 CHAINS = (8, 64, 512, 4096)
@@ -41,19 +46,40 @@ def has_gpu() -> bool:
     return subprocess.run(command, capture_output=True, text=True).stdout.strip() == "gpu"
 
 
-def timed(side: str, counts: tuple[int, ...], **variables: str) -> dict[str, Any]:
+def in_new_process(side: str, module: str, *arguments: Any, **variables: str) -> dict[str, Any]:
+    """What a module of this package prints, and its seconds. The side "cpu" gets two cores."""
     code = "import runpy; " if side == "gpu" else TWO_CORES
-    code += "runpy.run_module('benchmarks.gpu.timing', run_name='__main__')"
-    command = [sys.executable, "-c", code, side, *map(str, counts)]
+    code += f"runpy.run_module('benchmarks.gpu.{module}', run_name='__main__')"
+    command, started = [sys.executable, "-c", code, *map(str, arguments)], time.perf_counter()
+    environment = os.environ | variables | ({"JAX_PLATFORMS": "cpu"} if side == "cpu" else {})
     done = subprocess.run(
-        command, cwd=CHECKOUT, env=os.environ | variables, stdout=subprocess.PIPE, check=True
+        command, cwd=CHECKOUT, env=environment, stdout=subprocess.PIPE, check=True
     )
-    return json.loads(done.stdout.splitlines()[-1])
+    return json.loads(done.stdout.splitlines()[-1]) | {"seconds": time.perf_counter() - started}
+
+
+def print_calls(names: Iterable[str], **variables: str) -> None:
+    rows = []
+    for name in names:
+        ours = in_new_process("gpu", "calls", name, **variables)
+        cpu = in_new_process("cpu", "calls", name)
+        apart = np.abs(np.subtract(ours["mean"], cpu["mean"]) / cpu["sd"]).max()
+        rows.append(
+            {
+                "from a new process": name,
+                "seconds": f"{ours['seconds']:.0f}",
+                "on two CPU cores": f"{cpu['seconds']:.0f}",
+                "times as fast": f"{cpu['seconds'] / ours['seconds']:.2g}",
+                "means apart, in sds": f"{apart:.2f}",
+            }
+        )
+    print(f"\n{scoring.markdown(rows)}\n")
 
 
 def print_times(counts: tuple[int, ...], **variables: str) -> bool:
     """Returns whether the posteriors were right."""
-    ours, cpu = timed("gpu", counts, **variables), timed("cpu", counts, JAX_PLATFORMS="cpu")
+    ours = in_new_process("gpu", "timing", "gpu", *counts, **variables)
+    cpu = in_new_process("cpu", "timing", "cpu", *counts)
     rows = [
         {
             "chains": chains,
@@ -78,11 +104,14 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if options.rehearse:
         print("A rehearsal on the CPU. These times say nothing about a GPU.\n")
-        return not print_times(CHAINS[:1], JAX_PLATFORMS="cpu", JAXSL_LAYOUT="accelerator")
+        forced = {"JAX_PLATFORMS": "cpu", "JAXSL_LAYOUT": "accelerator"}
+        print_calls(["g-and-k"], **forced)
+        return not print_times(CHAINS[:1], **forced)
     right, models = True, options.models
     if has_gpu():
         print("Timed on the GPU.\n")
         right, models = print_times(CHAINS), models or ["g-and-k"]
+        print_calls(CALLS)
     else:
         print("There is no GPU, so nothing is timed.", flush=True)
     command = [python_with_compiler(options.out), "-m", "benchmarks.gpu.counts", *models]

@@ -15,6 +15,7 @@ _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1])  # values are 
 _LINEAR = 3.0  # spreads, beyond which a value is pulled in
 _LEAST_SPREAD = 1e-3  # of the usual one, so that a constant column can be standardised
 _LARGEST = 1e15  # whose square a float32 can hold
+_RESOLUTION, _SMALLEST = 1e-7, 1e-30  # of a float32: relative, and near zero
 _NEAR, _FAR = 0.2, 10.0  # spreads above the least size
 _LAGS = ((1, 1), (2, 2), (3, 4), (5, 8), (9, 16))  # the first and last of each average of the past
 HISTORY = _LAGS[-1][1]
@@ -46,7 +47,7 @@ def make_form(blocks: list[np.ndarray], in_time: bool, covariates: int) -> RowFo
     form = RowForm(in_time, covariates, origin, rough, np.zeros(()))
     blocks = [prepared(form, x) for x in blocks]
     count = blocks[0].shape[2] - covariates - in_time
-    spreads = np.concatenate([_outline(_by_column(x)[:, :count], 0)[0].spread for x in blocks])
+    spreads = np.concatenate([_outline(_by_column(x)[:, :count], None)[0].spread for x in blocks])
     usual = [np.quantile(x[x > 0], 0.05) if (x > 0).any() else 1 for x in spreads.T]
     overall = Standard(*(x.astype(np.float32) for x in _overall(blocks)))
     return form._replace(overall=overall, least_spread=_LEAST_SPREAD * np.array(usual))
@@ -159,7 +160,9 @@ def _outline(values: np.ndarray, least_spread: Any) -> tuple[Scales, np.ndarray]
     means = np.diff(totals - (whole + 1 - places) * ends) / np.diff(places)
     centre, gaps = means[..., 3:5].mean(-1), (means[..., ::-1] - means)[..., :4]
     # The outer gaps keep the spread positive where most values tie.
-    spread = gaps @ [0.003, 0.03, 0.3, 0.3] + least_spread
+    spread = gaps @ [0.003, 0.03, 0.3, 0.3]
+    if least_spread is not None:  # a vague prior gives data on so many scales that it may be tiny
+        spread = np.maximum(spread + least_spread, _RESOLUTION * np.abs(centre) + _SMALLEST)
     scales = Scales(centre, spread, ends[..., 0], ends[..., -1])
     with np.errstate(all="ignore"):
         shape = (np.concatenate([ends[..., [0, -1]], means], -1) - centre[..., None]) / spread[

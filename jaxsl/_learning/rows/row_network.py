@@ -43,7 +43,8 @@ def initial_row_weights(
     def steered(count: int, gain: float, spread: float) -> Layer:
         return random_layer(rng, count, CONTEXT_WIDTH, gain, rng.normal(0, spread, (count, 1)))
 
-    views = len(_views(overall, example))
+    with np.errstate(all="ignore"):  # only the shape is wanted
+        views = len(_views(overall, example))
     return RowWeights(
         (
             random_layer(rng, CONTEXT_WIDTH, example.context.shape[1], 1),
