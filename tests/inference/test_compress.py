@@ -201,8 +201,8 @@ def test_a_checkpoint_resumes_with_the_model_compressed_again(small, tmp_path):
 
 @pytest.mark.slow
 def test_a_numpy_model_with_missing_counts_needs_no_summaries_by_hand():
-    def simulate(theta, rng):
-        return rng.poisson(theta["rate"][:, None], (len(theta["rate"]), 60))
+    def simulate(theta, rng, size):
+        return rng.poisson(theta["rate"], (size, 60))
 
     data = np.where(np.arange(60) % 6, np.random.default_rng(0).poisson(3, 60), np.nan)
     model = jaxsl.Model.from_numpy(
