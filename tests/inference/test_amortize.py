@@ -67,9 +67,8 @@ def assert_rates(results, counts, totals):
     assert np.median(abs(draws.std(1) / exact.std() - 1)) < 0.1
 
 
-def test_a_numpy_model_with_its_own_summaries_resumes_with_no_simulation_lost(tmp_path, request):
-    calls, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))  # which may ignore it
+def test_a_numpy_model_with_its_own_summaries_resumes_with_no_simulation_lost(tmp_path):
+    calls = []
 
     def simulate(theta, rng):
         if len(calls) == 3000:
