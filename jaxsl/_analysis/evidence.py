@@ -18,7 +18,6 @@ from jaxsl._inference.estimates import (
 from jaxsl._inference.learning import simulated, threads
 from jaxsl._learning.density import log_factors
 from jaxsl._learning.design import design_around
-from jaxsl._learning.ensemble import Examples
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
 from jaxsl._model.model import Model
@@ -29,6 +28,7 @@ from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import effective_count, log_mean
 from jaxsl._statistics.margins import Unreached
 from jaxsl._statistics.normal_mixtures import best_mixture
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.likelihoods import Likelihood
 from jaxsl.random._keys import generator
 from jaxsl.stages._fitting import anchors, fit_proposal, halves
@@ -150,7 +150,7 @@ def _learned(
     design = design_around(best_mixture(rng.permutation(points), 6))
     table, tried = _table(rng, runner, box, design, min(simulations, _MOST_ROWS))
     # The θ that gave usable summaries are draws from the design times the chance of doing so.
-    positions, share = table.positions[:draws], len(table.rows) / tried
+    positions, share = table.points[:draws], table.size / tried
     try:
         (first, second), corrections = log_factors(
             rng, table, box.observed, positions, threads(runner)
@@ -170,13 +170,13 @@ def _learned(
         gap = log_mean(log_weights - mean + own) - log_mean(log_weights - mean + other)
         variance += gap**2 / 2
     variance += np.square(corrections.mean(0)).sum()  # they mend a network only on average
-    variance += (1 - share) / len(table.rows)
+    variance += (1 - share) / table.size
     return total + float(np.log(share)), variance
 
 
 def _table(
     rng: Generator, runner: Runner, box: BlackBox, design: mixture.Mixture, count: int
-) -> tuple[Examples, int]:
+) -> tuple[Simulations, int]:
     """The usable simulations, and how many θ were tried. Half of any time is kept for learning."""
     budget, lots, tried = runner.budget, [], 0
     if budget.max_seconds < np.inf:
@@ -192,11 +192,11 @@ def _table(
         cut_short(runner, stop, f"only {tried:,} of {count:,} simulations were run")
     budget.allow(1.0)
     positions, rows = map(np.concatenate, zip(*lots, strict=True))
-    table = Examples(positions, box.usable(rows))
-    table = table.take(np.isfinite(table.rows).all(1))
-    if len(table.rows) < _LEAST_ROWS / 2:
+    table = Simulations(positions, box.usable(rows))
+    table = table.take(np.isfinite(table.summaries).all(1))
+    if table.size < _LEAST_ROWS / 2:
         raise ValueError(
-            f"Only {len(table.rows)} of {tried:,} simulations near the posterior were usable, "
+            f"Only {table.size} of {tried:,} simulations near the posterior were usable, "
             f"which is too few to learn a likelihood from. {_MORE_DRAWS}"
         )
     return table, tried

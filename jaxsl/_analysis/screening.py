@@ -111,7 +111,7 @@ def screen(
             runner, np.hstack([first.positions[:, None], trace.position]), DRAWS
         )
     ends, width = population.positions, spread(first.positions)
-    width = np.where(width > 0, width, spread(first.survey.positions))
+    width = np.where(width > 0, width, spread(first.survey.points))
     labels = fclusterdata(ends / width, resolution, "distance") if len(ends) > 1 else np.ones(1)
     log_posterior = (trace.log_prior + trace.log_likelihood)[:, -1]
     clusters = [

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxsl._emulation.contrast import contrast
-from jaxsl._emulation.emulator import Emulator, Table, Task, log_likelihood, residuals
+from jaxsl._emulation.emulator import Emulator, Task, log_likelihood, residuals
+from jaxsl._emulation.features import values_in
 from jaxsl._emulation.noise import NORMAL
 from jaxsl._emulation.posterior import NOTABLE_WEIGHT, Posterior, is_explored, own_rows, weights_of
 from jaxsl._emulation.roles import comparable
 from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._statistics.changes import Change, Outline, change, outline
+from jaxsl._statistics.simulations import Simulations
 
 _LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
 _EDGE, _AT_EDGE = 0.9, 0.03  # of a region's radius; the share of draws that may lie beyond it
@@ -98,7 +100,9 @@ def _unexplored(task: Task, posterior: Posterior, index: int, names: Names) -> s
     draws, size = task.place(posterior.particles[index].positions)[0], len(names.parameters)
     where = "the posterior" if len(posterior.modes) == 1 else "one of the posterior's modes"
     middle = np.median(draws[:, size:], axis=0)
-    sides = np.minimum((table.values <= middle).sum(0), (table.values >= middle).sum(0))
+    sides = np.minimum(
+        (values_in(table.points) <= middle).sum(0), (values_in(table.points) >= middle).sum(0)
+    )
     if sides.min() < _LEAST_EACH_SIDE or np.mean(region.reach(draws) > _EDGE) > _AT_EDGE:
         return (
             f"Too few simulations: {where} lies at the edge of those run so far, most of all in "
@@ -134,13 +138,9 @@ def _worst_departure(
     return (worst, bias[worst], ratio[worst]) if badness[worst] > 1 else None
 
 
-def _bad_summary(emulator: Emulator, tests: Table, names: Names) -> str | None:
+def _bad_summary(emulator: Emulator, tests: Simulations, names: Names) -> str | None:
     used = emulator.roles.continuous
-    if (
-        len(tests.points) < _LEAST_TESTS
-        or not len(used)
-        or emulator.noise is not NORMAL.log_density
-    ):
+    if tests.size < _LEAST_TESTS or not len(used) or emulator.noise is not NORMAL.log_density:
         return None
     errors = residuals(emulator, tests.points, tests.summaries[:, used]).innovations
     if not (departure := _worst_departure(errors, np.ones(errors.shape), *_SUMMARY_LIMITS)):
@@ -154,15 +154,15 @@ def _bad_summary(emulator: Emulator, tests: Table, names: Names) -> str | None:
     )
 
 
-def miscalibration(emulator: Emulator, tests: Table) -> tuple[int, float, float] | None:
+def miscalibration(emulator: Emulator, tests: Simulations) -> tuple[int, float, float] | None:
     """The parameter whose posteriors for the tests are worst, if they are clearly wrong."""
-    if len(tests.points) < _LEAST_TESTS:
+    if tests.size < _LEAST_TESTS:
         return None
     found = contrast(emulator, tests)
     return _worst_departure(found.errors, found.variances, *_PARAMETER_LIMITS)
 
 
-def _miscalibrated(emulator: Emulator, tests: Table, names: Names) -> str | None:
+def _miscalibrated(emulator: Emulator, tests: Simulations, names: Names) -> str | None:
     if not (departure := miscalibration(emulator, tests)):
         return None
     worst, bias, ratio = departure

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxsl._emulation.contrast import Contrast, contrast, gain
-from jaxsl._emulation.emulator import THOROUGH, Emulator, Table, Task, fit_emulator
-from jaxsl._emulation.features import better_columns, whole_parameters
+from jaxsl._emulation.emulator import THOROUGH, Emulator, Task, fit_emulator
+from jaxsl._emulation.features import better_columns, positions_in, whole_parameters
 from jaxsl._emulation.particles import anneal, proposal_for, refine
 from jaxsl._emulation.projections import LINEAR, linear_families, quadratic_families
 from jaxsl._emulation.regions import Ellipsoids, Region
@@ -21,6 +21,7 @@ from jaxsl._emulation.search import tempered
 from jaxsl._emulation.warps import Warps
 from jaxsl._model.compressed import Compression, Scaling, compressed
 from jaxsl._statistics.normal_mixtures import best_mixture
+from jaxsl._statistics.simulations import Simulations
 
 _MOST_ROWS = 30_000
 # Rows wider than the posterior pin down slopes, but far ones would bend them.
@@ -34,13 +35,13 @@ _PARTICLES = 2000
 
 class Surroundings(NamedTuple):
     region: Region
-    table: Table  # the rows in it that worked, in random order
+    table: Simulations  # the rows in it that worked, in random order
     draws: np.ndarray  # points of the posterior
 
 
-def surroundings(rng: np.random.Generator, table: Table, draws: np.ndarray) -> Surroundings:
+def surroundings(rng: np.random.Generator, table: Simulations, draws: np.ndarray) -> Surroundings:
     table = table.take(np.isfinite(table.summaries).all(1)).shuffled(rng)
-    size, draws = table.positions.shape[1], rng.permutation(draws)
+    size, draws = positions_in(table.points).shape[1], rng.permutation(draws)
     # An integer is placed by its continuous coordinate, in which the draws have some width.
     columns = np.where(whole_parameters(draws), np.arange(size), better_columns(draws))
     parts = best_mixture(draws[:, columns], 8)
@@ -67,7 +68,7 @@ class Learned(NamedTuple):
 
 
 def learn_compression(rng: np.random.Generator, task: Task, near: Surroundings) -> Learned:
-    def families(table: Table) -> dict[str, Compression]:
+    def families(table: Simulations) -> dict[str, Compression]:
         roles = assign_roles(rng, *table, task.observed)
         emulator = fit_emulator(rng, task, roles, table, THOROUGH)
         found = linear_families(emulator, table)
@@ -90,9 +91,9 @@ def learn_compression(rng: np.random.Generator, task: Task, near: Surroundings) 
     return min(best, _judged(rng, task, near, [*final.values()][-1]), key=lambda x: x.loss.max())
 
 
-def split(table: Table) -> tuple[Table, Table]:
+def split(table: Simulations) -> tuple[Simulations, Simulations]:
     """Into tests and training rows."""
-    count = min(int(_HELD_OUT * len(table.points)), _MOST_TESTS)
+    count = min(int(_HELD_OUT * table.size), _MOST_TESTS)
     return table.take(np.s_[:count]), table.take(np.s_[count:])
 
 
@@ -100,11 +101,11 @@ def best_choice(
     rng: np.random.Generator,
     task: Task,
     families: dict[str, Compression],
-    training: Table,
-    tests: Table,
+    training: Simulations,
+    tests: Simulations,
 ) -> tuple[str, int]:
     """Which family, and how many of its forms, give the best posteriors for the tests."""
-    size, few = training.positions.shape[1], training.take(np.s_[:_MOST_TRAINING])
+    size, few = positions_in(training.points).shape[1], training.take(np.s_[:_MOST_TRAINING])
     best = LINEAR, size
     record = held_out(rng, task, chosen(families, *best), few, tests).log_weight
     for choice in itertools.product(
@@ -124,10 +125,14 @@ def chosen(families: dict[str, Compression], family: str, count: int) -> Compres
 
 
 def held_out(
-    rng: np.random.Generator, task: Task, compression: Compression, training: Table, tests: Table
+    rng: np.random.Generator,
+    task: Task,
+    compression: Compression,
+    training: Simulations,
+    tests: Simulations,
 ) -> Contrast:
     emulator = _normal_emulator(rng, task, compression, training)
-    return contrast(emulator, Table(tests.points, compressed(compression, tests.summaries)))
+    return contrast(emulator, Simulations(tests.points, compressed(compression, tests.summaries)))
 
 
 def all_continuous(count: int) -> Roles:
@@ -136,11 +141,11 @@ def all_continuous(count: int) -> Roles:
 
 
 def _normal_emulator(
-    rng: np.random.Generator, task: Task, compression: Compression, table: Table
+    rng: np.random.Generator, task: Task, compression: Compression, table: Simulations
 ) -> Emulator:
     """The normal density of the warped forms, which is what `sample` will assume."""
     task = task._replace(observed=compressed(compression, task.observed))
-    table = Table(table.points, compressed(compression, table.summaries))
+    table = Simulations(table.points, compressed(compression, table.summaries))
     return fit_emulator(rng, task, all_continuous(len(task.observed)), table, THOROUGH)
 
 
@@ -149,7 +154,7 @@ def _judged(
 ) -> Learned:
     emulator = _normal_emulator(rng, task, compression, near.table)
     target, size = tempered(task, near.region, emulator, 1.0), emulator.basis.size
-    start = proposal_for(rng, near.draws[:, :size], also=near.table.positions)
+    start = proposal_for(rng, near.draws[:, :size], also=positions_in(near.table.points))
     particles = refine(rng, target, anneal(rng, target, start, _PARTICLES).positions, _PARTICLES, 4)
     before, after = near.draws[:, size:], task.place(particles.positions)[0][:, size:]
     # An integer that is all but known has almost no sd, and a small change in that is harmless.

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax
 
-from jaxsl._emulation.emulator import Emulator, Table, given_comparable, log_densities
+from jaxsl._emulation.emulator import Emulator, given_comparable, log_densities
+from jaxsl._emulation.features import values_in
+from jaxsl._statistics.simulations import Simulations
 
 _RIVALS = 150
 _WORST = -12.0  # nats; no one row may decide a comparison
@@ -21,12 +23,12 @@ class Contrast(NamedTuple):
     variances: np.ndarray  # [t, p], of the posterior
 
 
-def contrast(emulator: Emulator, tests: Table) -> Contrast:
+def contrast(emulator: Emulator, tests: Simulations) -> Contrast:
     """From comparable rows. Errors are on the user's scale."""
     # Only comparable rows are among the rivals, so the chance of being one is already counted.
     emulator, parts = given_comparable(emulator), []
-    if not (count := len(tests.points)):
-        return Contrast(np.zeros(0), tests.values, tests.values)
+    if not (count := tests.size):
+        return Contrast(np.zeros(0), values_in(tests.points), values_in(tests.points))
     for block in np.array_split(np.arange(count), -(-count // _RIVALS)):
         points, rows = tests.take(block)
         log_weights = log_softmax(log_densities(emulator, points, rows).clip(-1e30), axis=0)

@@ -4,11 +4,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtrc, log_softmax
 
-from jaxsl._emulation.emulator import Table, Task, residuals
+from jaxsl._emulation.emulator import Task, residuals
+from jaxsl._emulation.features import positions_in
 from jaxsl._emulation.particles import anneal, proposal_for, refine
 from jaxsl._emulation.roles import comparable
 from jaxsl._emulation.search import PARTICLES, Level, search, tempered
 from jaxsl._statistics.clouds import resample, shape_of
+from jaxsl._statistics.simulations import Simulations
 
 _WIDER_SHARE = 0.15  # for the regions that the search passed through, in case it missed a mode
 _SURPRISE_SHARE, _SURPRISING = 0.08, 1e-5  # at most, and the p-value that surprises
@@ -16,7 +18,7 @@ _MOST_SCANNED, _MOST_SCOUTS, _SCOUTS_PER_SURPRISE = 5000, 60, 10
 
 
 def design(
-    rng: np.random.Generator, task: Task, table: Table, count: int, at_posterior: bool = False
+    rng: np.random.Generator, task: Task, table: Simulations, count: int, at_posterior: bool = False
 ) -> np.ndarray:
     """Positions [count, p], around the posterior or, to test the emulator, from it."""
     table = table.shuffled(rng)
@@ -57,7 +59,7 @@ def _draw(
 
 
 def _near_surprises(
-    rng: np.random.Generator, task: Task, table: Table, levels: list[Level], most: int
+    rng: np.random.Generator, task: Task, table: Simulations, levels: list[Level], most: int
 ) -> np.ndarray:
     """Positions around the far rows that the widest emulator cannot explain.
 
@@ -72,7 +74,7 @@ def _near_surprises(
     surprising = chdtrc(max(errors.shape[1], 1), np.square(errors).sum(1)) < _SURPRISING
     count, positions = (
         min(most, _MOST_SCOUTS, _SCOUTS_PER_SURPRISE * surprising.sum()),
-        table.positions[far],
+        positions_in(table.points)[far],
     )
     if not count or len(positions) < 10:
         return positions[:0]

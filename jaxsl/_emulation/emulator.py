@@ -11,31 +11,13 @@ from jaxsl._emulation.features import Basis, features, make_basis
 from jaxsl._emulation.regression import logistic, terms_of
 from jaxsl._emulation.roles import Roles, comparable, jittered, matches
 from jaxsl._emulation.warps import Warps, choose_warps, log_slope, no_warps, warped
+from jaxsl._statistics.simulations import Simulations
 
 LEAST_ROWS = 12  # comparable ones, below which only the chance of being comparable is modelled
 _MOST_WARP_ROWS = 2000
 
 # The log density of innovations [m, t, d] at points [m, 2p]: [m, t].
 Noise = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-class Table(NamedTuple):
-    points: np.ndarray  # [n, 2p]
-    summaries: np.ndarray  # [n, d], NaN for a simulation that failed
-
-    @property
-    def positions(self) -> np.ndarray:
-        return self.points[:, : self.points.shape[1] // 2]
-
-    @property
-    def values(self) -> np.ndarray:
-        return self.points[:, self.points.shape[1] // 2 :]
-
-    def take(self, rows: np.ndarray | slice) -> "Table":
-        return Table(self.points[rows], self.summaries[rows])
-
-    def shuffled(self, rng: np.random.Generator) -> "Table":
-        return self.take(rng.permutation(len(self.points)))
 
 
 class Task(NamedTuple):
@@ -75,7 +57,7 @@ def fit_emulator(
     rng: np.random.Generator,
     task: Task,
     roles: Roles,
-    table: Table,
+    table: Simulations,
     effort: Effort,
     warp: bool = True,
 ) -> Emulator:
@@ -164,7 +146,7 @@ def given_comparable(emulator: Emulator) -> Emulator:
     return emulator._replace(hurdles=emulator.hurdles[:, :0])
 
 
-def own_log_densities(emulator: Emulator, table: Table) -> np.ndarray:
+def own_log_densities(emulator: Emulator, table: Simulations) -> np.ndarray:
     """Of each comparable row, at its own point."""
     return log_densities(given_comparable(emulator), table.points, table.summaries[:, None])[:, 0]
 

@@ -42,6 +42,16 @@ class Basis(NamedTuple):
         return np.flatnonzero(np.isin(self.groups, wanted + [AXIS_POWERS] * (CUBIC not in wanted)))
 
 
+def positions_in(points: np.ndarray) -> np.ndarray:
+    """The unconstrained coordinates [n, p] of points [n, 2p]."""
+    return points[:, : points.shape[1] // 2]
+
+
+def values_in(points: np.ndarray) -> np.ndarray:
+    """The values on the user's scale [n, p] of points [n, 2p]."""
+    return points[:, points.shape[1] // 2 :]
+
+
 def better_columns(points: np.ndarray) -> np.ndarray:
     """For each parameter, the column with the lighter tails. The user's own scale wins ties."""
     size, squares = points.shape[1] // 2, np.square(points - points.mean(0))
@@ -51,7 +61,7 @@ def better_columns(points: np.ndarray) -> np.ndarray:
 
 
 def whole_parameters(points: np.ndarray) -> np.ndarray:
-    values = points[:, points.shape[1] // 2 :]
+    values = values_in(points)
     return (values == np.round(values)).all(0)
 
 

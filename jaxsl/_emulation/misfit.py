@@ -20,7 +20,7 @@ def misfit(
     index, observed = int(np.argmax(weights_of(posterior))), task.observed
     table, emulator = posterior.tables[index], posterior.emulators[index]
     table = table.take(np.isfinite(table.summaries).all(1))
-    if not len(table.points):
+    if not table.size:
         return []
     rows, roles = table.summaries, emulator.roles
     beyond = np.maximum(observed - rows.max(0), rows.min(0) - observed)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxsl._emulation.emulator import LEAST_ROWS, Emulator, Table, Task, log_likelihood
+from jaxsl._emulation.emulator import LEAST_ROWS, Emulator, Task, log_likelihood
+from jaxsl._emulation.features import positions_in
 from jaxsl._emulation.particles import Particles, anneal, proposal_for, refine
 from jaxsl._emulation.roles import Roles, comparable, matches
 from jaxsl._emulation.search import Level, Mode, search, shared_roles, tempered
 from jaxsl._emulation.selection import Selected, select
 from jaxsl._statistics.clouds import extent, resample
+from jaxsl._statistics.simulations import Simulations, concatenated
 
 NOTABLE_WEIGHT = 0.02  # of a mode
 _LEAST_WEIGHT = 1e-3  # below it, a weight rests on tails that no affordable table can show
@@ -22,13 +24,13 @@ class Posterior(NamedTuple):
     """Each list has an entry for each mode."""
 
     modes: list[Mode]
-    tables: list[Table]  # the rows in its region
+    tables: list[Simulations]  # the rows in its region
     emulators: list[Emulator]
     particles: list[Particles]  # of the posterior, with the mode's evidence
     selected: Selected
 
 
-def fit_posterior(rng: np.random.Generator, task: Task, table: Table) -> Posterior:
+def fit_posterior(rng: np.random.Generator, task: Task, table: Simulations) -> Posterior:
     table = table.shuffled(rng)
     level = search(rng, task, table)[-1]
     modes, tables = level.inner, [_final_rows(level, mode, table) for mode in level.inner]
@@ -36,7 +38,7 @@ def fit_posterior(rng: np.random.Generator, task: Task, table: Table) -> Posteri
 
 
 def fit_modes(
-    rng: np.random.Generator, task: Task, roles: Roles, modes: list[Mode], tables: list[Table]
+    rng: np.random.Generator, task: Task, roles: Roles, modes: list[Mode], tables: list[Simulations]
 ) -> Posterior:
     selected = select(rng, task, roles, tables)
     recipe, emulators = selected.best.recipe, selected.best.emulators
@@ -45,7 +47,7 @@ def fit_modes(
     particles = []
     for mode, own, emulator in zip(modes, tables, emulators, strict=True):
         target = tempered(task, mode.region, emulator, 1.0)
-        start = proposal_for(rng, mode.particles.positions, also=own.positions)
+        start = proposal_for(rng, mode.particles.positions, also=positions_in(own.points))
         found = anneal(rng, target, start, _PARTICLES)
         particles.append(refine(rng, target, found.positions, _PARTICLES, _SWEEPS))
     posterior = Posterior(modes, tables, emulators, particles, selected)
@@ -60,13 +62,16 @@ def _within_experience(
     A logistic regression never reaches zero, and what it leaves adds up over a wide prior. If most
     of the posterior lies out there, the observation is merely rare, and nothing is cut.
     """
-    table = Table(*map(np.concatenate, zip(*posterior.tables, strict=True)))
+    table = concatenated(posterior.tables)
     events = matches(table.summaries, task.observed)[:, roles.events].T
-    low, high = np.full((2, table.positions.shape[1]), [[-np.inf], [np.inf]])
+    low, high = np.full((2, positions_in(table.points).shape[1]), [[-np.inf], [np.inf]])
     for passed in (comparable(roles, table.summaries, task.observed), *events):
         if passed.sum() >= LEAST_ROWS:
-            least, most = extent(table.positions[passed])
-            below, above = (table.positions < least).sum(0), (table.positions > most).sum(0)
+            least, most = extent(positions_in(table.points)[passed])
+            below, above = (
+                (positions_in(table.points) < least).sum(0),
+                (positions_in(table.points) > most).sum(0),
+            )
             low = np.maximum(low, np.where(below >= LEAST_ROWS, least, -np.inf))
             high = np.minimum(high, np.where(above >= LEAST_ROWS, most, np.inf))
     inside = [((x.positions >= low) & (x.positions <= high)).all(1) for x in posterior.particles]
@@ -84,7 +89,7 @@ def _within_experience(
     return posterior._replace(modes=modes, particles=particles)
 
 
-def _final_rows(level: Level, mode: Mode, table: Table) -> Table:
+def _final_rows(level: Level, mode: Mode, table: Simulations) -> Simulations:
     """Shared slopes are known so well that the farthest rows add more bias than information."""
     pairs = zip(level.modes, level.emulators, strict=True)
     emulator = next(emulator for outer, emulator in pairs if outer.region is mode.region.parent)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from jaxsl._emulation import normal
-from jaxsl._emulation.emulator import Emulator, Table, log_densities
+from jaxsl._emulation.emulator import Emulator, log_densities
 from jaxsl._emulation.features import better_columns, features
 from jaxsl._model.compressed import Anchors, Compression, Forms, Scaling, evaluated, scaled
 from jaxsl._statistics.clouds import with_intercept
+from jaxsl._statistics.simulations import Simulations
 
 LINEAR = "linear"
 _WIDE = 1e4  # in sds: the width of a scaling that is linear
@@ -22,7 +23,7 @@ def linear_scaling(rows: np.ndarray) -> Scaling:
     return Scaling(rows.mean(0), _WIDE * np.where(sd > 0, sd, 1), 0 * ones, ones / _WIDE)
 
 
-def linear_families(emulator: Emulator, table: Table) -> dict[str, Compression]:
+def linear_families(emulator: Emulator, table: Simulations) -> dict[str, Compression]:
     """Of the summaries as they are, and under the emulator's warps. The best forms come first."""
     plain, warped = linear_scaling(table.summaries), linear_scaling(table.summaries)
     for field, warp in zip(warped, emulator.warps, strict=True):
@@ -33,7 +34,7 @@ def linear_families(emulator: Emulator, table: Table) -> dict[str, Compression]:
     }
 
 
-def canonical_variates(scaling: Scaling, table: Table) -> Forms:
+def canonical_variates(scaling: Scaling, table: Simulations) -> Forms:
     """The linear forms that are most correlated with polynomials in θ (Hotelling 1936)."""
     y = scaled(scaling, table.summaries) * (np.ptp(table.summaries, axis=0) > 0)
     (summaries, recipe), (terms, _) = _orthonormal(y), _orthonormal(_polynomials(table))
@@ -43,7 +44,7 @@ def canonical_variates(scaling: Scaling, table: Table) -> Forms:
 
 
 def quadratic_families(
-    emulator: Emulator, plain: Forms, table: Table, draws: np.ndarray
+    emulator: Emulator, plain: Forms, table: Simulations, draws: np.ndarray
 ) -> dict[str, Compression]:
     """For summaries whose spread or correlation depends on θ. `plain` has the emulator's warps."""
     size, rows = emulator.basis.size, table.summaries[:_MOST_ROWS]
@@ -97,11 +98,11 @@ def likelihood_components(
     return Forms(scaling, linear, quadratic)
 
 
-def _standardized(forms: Forms, table: Table) -> Compression:
+def _standardized(forms: Forms, table: Simulations) -> Compression:
     return Compression(forms, linear_scaling(evaluated(forms, table.summaries)))
 
 
-def _polynomials(table: Table) -> np.ndarray:
+def _polynomials(table: Simulations) -> np.ndarray:
     x = table.points[:, better_columns(table.points)]
     x = _orthonormal(x)[0] * np.sqrt(len(x))
     first, second = np.triu_indices(x.shape[1])

@@ -9,12 +9,13 @@ import numpy as np
 from jaxsl._emulation.checks import miscalibration
 from jaxsl._emulation.compression import all_continuous, best_choice, chosen, held_out, split
 from jaxsl._emulation.contrast import contrast, gain
-from jaxsl._emulation.emulator import Table, Task
+from jaxsl._emulation.emulator import Task
 from jaxsl._emulation.posterior import Posterior, fit_modes, weights_of
 from jaxsl._emulation.projections import linear_families
 from jaxsl._emulation.roles import Roles, comparable
 from jaxsl._emulation.selection import held_out_rows
 from jaxsl._model.compressed import Compression, compressed
+from jaxsl._statistics.simulations import Simulations
 
 _SUMMARIES_PER_PARAMETER = 4  # with no more, the whole density is learned well enough
 _ROWS_PER_SUMMARY = 20  # with fewer, the regression overfits
@@ -36,7 +37,7 @@ def reduced(
     roles, kept = emulator.roles, comparable(emulator.roles, table.summaries, task.observed)
     training = table.take(kept & ~held_out_rows(posterior.tables)[index])
     few = len(roles.continuous) <= _SUMMARIES_PER_PARAMETER * emulator.basis.size
-    if few or len(training.points) < _ROWS_PER_SUMMARY * len(task.observed):
+    if few or training.size < _ROWS_PER_SUMMARY * len(task.observed):
         return None
     if not redundant and not miscalibration(emulator, tests):
         return None
@@ -54,8 +55,8 @@ def reduced(
 
 
 def _combined(
-    forms: Compression, task: Task, table: Table, kept: np.ndarray
-) -> tuple[Task, Roles, Table]:
+    forms: Compression, task: Task, table: Simulations, kept: np.ndarray
+) -> tuple[Task, Roles, Simulations]:
     """Whether a simulation is comparable says something of θ too, so it is a last summary."""
     count = forms.size
     roles = all_continuous(count)._replace(
@@ -63,4 +64,4 @@ def _combined(
     )
     rows = np.column_stack([compressed(forms, table.summaries), kept])
     observed = np.append(compressed(forms, task.observed), [1])
-    return task._replace(observed=observed), roles, Table(table.points, rows)
+    return task._replace(observed=observed), roles, Simulations(table.points, rows)

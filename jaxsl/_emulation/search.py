@@ -12,17 +12,18 @@ import numpy as np
 from jaxsl._emulation.emulator import (
     QUICK,
     Emulator,
-    Table,
     Task,
     blur_cost,
     blurred,
     fit_emulator,
     log_likelihood,
 )
+from jaxsl._emulation.features import positions_in
 from jaxsl._emulation.particles import Particles, Target, anneal, proposal_for
 from jaxsl._emulation.regions import Region, around, subdivide
 from jaxsl._emulation.roles import Roles, assign_roles
 from jaxsl._statistics.clouds import shape_of
+from jaxsl._statistics.simulations import Simulations
 
 PARTICLES = 500
 _POWER = 0.35
@@ -63,10 +64,10 @@ def tempered(task: Task, region: Region, emulator: Emulator, power: float) -> Ta
     return target
 
 
-def search(rng: np.random.Generator, task: Task, table: Table) -> list[Level]:
+def search(rng: np.random.Generator, task: Task, table: Simulations) -> list[Level]:
     """From the widest level to the narrowest. The rows must be in random order."""
-    start = Particles(table.positions, 0.0)
-    modes, levels = [Mode(around(table.points), np.arange(len(table.points)), start)], []
+    start = Particles(positions_in(table.points), 0.0)
+    modes, levels = [Mode(around(table.points), np.arange(table.size), start)], []
     while len(levels) < _MOST_LEVELS:
         level = _explore(rng, task, table, modes)
         if not level.inner:
@@ -100,7 +101,7 @@ def _settled(before: list[Mode], level: Level) -> bool:
 def shared_roles(
     rng: np.random.Generator,
     task: Task,
-    table: Table,
+    table: Simulations,
     modes: list[Mode],
     searching: bool = False,
 ) -> Roles:
@@ -118,15 +119,15 @@ def _design_power(roles: Roles, parameters: int) -> float:
     return _POWER / float(np.clip(excess, 1, 4)) ** 0.5
 
 
-def _explore(rng: np.random.Generator, task: Task, table: Table, modes: list[Mode]) -> Level:
+def _explore(rng: np.random.Generator, task: Task, table: Simulations, modes: list[Mode]) -> Level:
     """Fit each mode, and keep those that are not ruled out."""
     roles = shared_roles(rng, task, table, modes, searching=True)
-    power, found = _design_power(roles, table.positions.shape[1]), []
+    power, found = _design_power(roles, positions_in(table.points).shape[1]), []
     for mode in modes:
         own = table.take(mode.rows)
         emulator = fit_emulator(rng, task, roles, own, QUICK)
         emulator = blurred(emulator, own.points[: QUICK.rows], _BLUR)
-        start = proposal_for(rng, mode.particles.positions, also=own.positions)
+        start = proposal_for(rng, mode.particles.positions, also=positions_in(own.points))
         particles = anneal(rng, tempered(task, mode.region, emulator, power), start, PARTICLES)
         found.append((mode._replace(particles=particles), emulator))
     found = sorted(
@@ -157,7 +158,7 @@ def _with_posterior(rng: np.random.Generator, task: Task, mode: Mode, emulator: 
     )
 
 
-def _narrowed(task: Task, table: Table, mode: Mode, most: int) -> list[Mode]:
+def _narrowed(task: Task, table: Simulations, mode: Mode, most: int) -> list[Mode]:
     (positions, log_mass), points = mode.particles, table.points[mode.rows]
     particles, found = task.place(positions)[0], []
     least = 80 + 20 * positions.shape[1] + 2 * min(table.summaries.shape[1], 100)

@@ -10,7 +10,6 @@ from jaxsl._emulation.emulator import (
     LEAST_ROWS,
     THOROUGH,
     Emulator,
-    Table,
     Task,
     fit_emulator,
     log_likelihood,
@@ -19,6 +18,7 @@ from jaxsl._emulation.emulator import (
 )
 from jaxsl._emulation.noise import NORMAL, Density, alternatives, far_from_normal
 from jaxsl._emulation.roles import Roles, comparable, jittered
+from jaxsl._statistics.simulations import Simulations, concatenated
 
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4000
 _TESTED, _MOST_TESTS = 0.7, 1500  # of those, the ones at which the observation is likeliest
@@ -42,9 +42,11 @@ class Recipe(NamedTuple):
     def description(self) -> str:
         return f"{self.noise.name}{', of warped summaries' * self.warp}"
 
-    def fit(self, rng: np.random.Generator, task: Task, tables: list[Table]) -> list[Emulator]:
+    def fit(
+        self, rng: np.random.Generator, task: Task, tables: list[Simulations]
+    ) -> list[Emulator]:
         if self.merged and len(tables) > 1:
-            every = Table(*map(np.concatenate, zip(*tables, strict=True))).shuffled(rng)
+            every = concatenated(tables).shuffled(rng)
             return self.fit(rng, task, [every]) * len(tables)
         fitted = [fit_emulator(rng, task, self.roles, x, THOROUGH, self.warp) for x in tables]
         return self.finish(fitted)
@@ -65,10 +67,12 @@ class Candidate(NamedTuple):
 class Selected(NamedTuple):
     best: Candidate
     rivals: list[Candidate]  # those that did better, but not clearly
-    tests: list[Table]  # for each mode, comparable held-out rows near the posterior
+    tests: list[Simulations]  # for each mode, comparable held-out rows near the posterior
 
 
-def select(rng: np.random.Generator, task: Task, roles: Roles, tables: list[Table]) -> Selected:
+def select(
+    rng: np.random.Generator, task: Task, roles: Roles, tables: list[Simulations]
+) -> Selected:
     """From each mode's rows, in random order."""
     held_out = held_out_rows(tables)
     training = [x.take(~mask) for x, mask in zip(tables, held_out, strict=True)]
@@ -109,12 +113,12 @@ def select(rng: np.random.Generator, task: Task, roles: Roles, tables: list[Tabl
     return Selected(best, rivals, tests)
 
 
-def held_out_rows(tables: list[Table]) -> list[np.ndarray]:
+def held_out_rows(tables: list[Simulations]) -> list[np.ndarray]:
     share = min(_HELD_OUT, _MOST_HELD_OUT / sum(len(x.points) for x in tables))
     return [np.arange(len(x.points)) < int(share * len(x.points)) for x in tables]
 
 
-def _merging_helps(apart: list[Emulator], merged: list[Emulator], tests: list[Table]) -> bool:
+def _merging_helps(apart: list[Emulator], merged: list[Emulator], tests: list[Simulations]) -> bool:
     """The weights of modes rest on the density's level, which a contrast does not see."""
     before, after = (list(map(own_log_densities, x, tests)) for x in (apart, merged))
     harmless = min(map(gain, before, after)) > -_CLEARLY / 2
@@ -122,7 +126,7 @@ def _merging_helps(apart: list[Emulator], merged: list[Emulator], tests: list[Ta
 
 
 def _wins(
-    rng: np.random.Generator, challenger: Candidate, best: Candidate, tables: list[Table]
+    rng: np.random.Generator, challenger: Candidate, best: Candidate, tables: list[Simulations]
 ) -> bool:
     margin, recipe = gain(best.scores, challenger.scores), challenger.recipe
     if best.recipe.noise is not NORMAL and margin > _PROBABLY:  # no simplicity is left to protect
@@ -138,14 +142,16 @@ def _wins(
     )
 
 
-def _is_normal(rng: np.random.Generator, emulators: list[Emulator], tables: list[Table]) -> bool:
+def _is_normal(
+    rng: np.random.Generator, emulators: list[Emulator], tables: list[Simulations]
+) -> bool:
     """Whether the innovations pass for normal, as those of lognormal summaries do once warped."""
     found = [_innovations(rng, *pair)[1] for pair in zip(emulators, tables, strict=True)]
     return all(far_from_normal(x).sum() <= _ODD_SHARE * x.shape[1] for x in found if len(x))
 
 
 def _innovations(
-    rng: np.random.Generator, emulator: Emulator, table: Table
+    rng: np.random.Generator, emulator: Emulator, table: Simulations
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which rows are comparable, and their innovations."""
     kept = comparable(emulator.roles, table.summaries, emulator.observed)
@@ -153,7 +159,9 @@ def _innovations(
     return kept, residuals(emulator, points, jittered(rng, emulator.roles, rows)).innovations
 
 
-def _tests(rng: np.random.Generator, emulator: Emulator, held_out: Table, most: int) -> Table:
+def _tests(
+    rng: np.random.Generator, emulator: Emulator, held_out: Simulations, most: int
+) -> Simulations:
     tests = held_out.take(comparable(emulator.roles, held_out.summaries, emulator.observed))
     order = np.argsort(-log_likelihood(emulator, tests.points))
     tests = tests.take(np.sort(order[: int(_TESTED * len(order))])[:most])
@@ -164,7 +172,7 @@ def _tests(rng: np.random.Generator, emulator: Emulator, held_out: Table, most: 
 def _densities(
     rng: np.random.Generator,
     emulators: list[Emulator],
-    tables: list[Table],
+    tables: list[Simulations],
     held_out: list[np.ndarray],
 ) -> Iterator[Density]:
     """The modes' innovations are all standardised, so they can share one density."""

@@ -84,7 +84,7 @@ def bolfi(
         except Stopped as stop:
             landscape = stop.found["landscape"]
             cut_short(runner, stop, f"the posterior rests on {len(landscape.rows)} simulations")
-        points, log_weights = _weighted(rng, box, landscape, shape_of(survey.positions), draws)
+        points, log_weights = _weighted(rng, box, landscape, shape_of(survey.points), draws)
         positions, ess = points[resample(rng, log_weights, draws)], effective_count(log_weights)
         _judge(rng, runner, box, landscape, positions, ess)
         attrs = {"acquisition": acquisition, "ess": ess}

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from jaxsl._inference.row_scores import learns_from_rows, with_learned_score
 from jaxsl._learning.design import design_around
-from jaxsl._learning.ensemble import Examples, Threads
+from jaxsl._learning.ensemble import Threads
 from jaxsl._learning.error import SMALL, combined
 from jaxsl._learning.learner import LearnedPosterior, learn
 from jaxsl._learning.posterior import Target
@@ -23,6 +23,7 @@ from jaxsl._statistics.changes import Change
 from jaxsl._statistics.clouds import Shape
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.normal_mixtures import blended
+from jaxsl._statistics.simulations import Simulations, concatenated
 
 # Simulations in the first rounds. Each later one doubles the last.
 _FIRST_ROUNDS = (12_000, 20_000, 40_000, 80_000)
@@ -108,7 +109,7 @@ def rounds(
     """The answer after each round, and its new summaries. Each learns from all the rows so far."""
     runner.log.watcher.stage("learn")
     designs: list[Design] = []
-    table = Examples(np.zeros((0, runner.size)), np.zeros((0, len(runner.problem.observed))))
+    table = Simulations(np.zeros((0, runner.size)), np.zeros((0, len(runner.problem.observed))))
     learned = None
     for count in round_sizes(most):
         guess = None
@@ -122,11 +123,11 @@ def rounds(
             density = design_around(guess or (learned.shape if learned else peaks))
         new, drawn = simulated(rng, runner, density, count)
         designs.append(Design(drawn, density))
-        table = Examples(*map(np.concatenate, zip(table, new, strict=True)))
-        if len(table.rows) >= _LEAST_EXAMPLES:
+        table = Simulations(*map(np.concatenate, zip(table, new, strict=True)))
+        if table.size >= _LEAST_EXAMPLES:
             target = _target(runner, tuple(designs))
             learned = learn(rng, table, target, learned, guess, threads(runner))
-            yield learned, new.rows
+            yield learned, new.summaries
 
 
 def threads(runner: Runner) -> Threads:
@@ -161,7 +162,7 @@ def target_of(runner: Runner, log_design: Callable[[np.ndarray], np.ndarray]) ->
 
 def simulated(
     rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int
-) -> tuple[Examples, int]:
+) -> tuple[Simulations, int]:
     """The rows that about `count` simulations give, and how many θ were drawn for them."""
     if runner.simulator.model.failures != "condition":
         return _lot(rng, runner, density, count), count
@@ -172,16 +173,18 @@ def simulated(
         not lots or (len(lots) + 1) * max((budget.simulations - before) / len(lots), size) <= count
     ):
         lots.append(_lot(rng, runner, density, size))
-    return Examples(*map(np.concatenate, zip(*lots, strict=True))), len(lots) * size
+    return concatenated(lots), len(lots) * size
 
 
-def _lot(rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int) -> Examples:
+def _lot(
+    rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int
+) -> Simulations:
     """Leaving a failure out counts it against its θ. Trying again until it works does not."""
     positions = runner.inside(
         runner.draw_prior(rng, count) if density is None else mixture.draw(density, rng, count)
     )
     if not len(positions):
-        return Examples(positions, np.zeros((0, len(runner.problem.observed))))
+        return Simulations(positions, np.zeros((0, len(runner.problem.observed))))
     rows = runner.simulate(rng, positions)[:, 0]
     failed = np.flatnonzero(~np.isfinite(rows).all(1))
     while len(failed) and runner.simulator.model.failures == "condition":
@@ -189,4 +192,4 @@ def _lot(rng: Generator, runner: Runner, density: mixture.Mixture | None, count:
         tried, failed = len(failed), failed[~np.isfinite(rows[failed]).all(1)]
         if len(failed) > (1 - _WORTH_RETRYING) * tried:
             break
-    return Examples(positions, rows).take(np.isfinite(rows).all(1))
+    return Simulations(positions, rows).take(np.isfinite(rows).all(1))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.random import Generator
 
-from jaxsl._learning.ensemble import Examples, Threads
+from jaxsl._learning.ensemble import Threads
 from jaxsl._learning.rows.fixed import described, make_form, prepared
 from jaxsl._learning.rows.regression import STRETCH, as_sheets, regressed, share_in_a_stretch
 from jaxsl._learning.rows.summarize import NO_CONTEXT, LocalScore, RowDesign, WithRows, side_by_side
@@ -17,6 +17,7 @@ from jaxsl._model.gaps import arrays_of
 from jaxsl._model.missing import ready_made, timing_out, with_summarize
 from jaxsl._runner.runner import Runner, digest
 from jaxsl._statistics.clouds import Shape, shape_of, spread
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.summaries import series
 from jaxsl.summaries._covariates import covariates_in
 
@@ -56,7 +57,7 @@ def with_learned_score(rng: Generator, runner: Runner, peak: Shape, threads: Thr
         return runner
     positions = wide.mean + wide.noise(rng, count)
     rows = _with_rows(runner, None).simulate(rng, positions)[:, 0]
-    score = _learned_score(rng, runner, Examples(positions, rows), threads)
+    score = _learned_score(rng, runner, Simulations(positions, rows), threads)
     return runner if score is None else _with_rows(runner, score)
 
 
@@ -71,15 +72,15 @@ def _as_if_short(rng: Generator, runner: Runner, posterior: Shape) -> Shape:
 
 
 def _learned_score(
-    rng: Generator, runner: Runner, table: Examples, threads: Threads
+    rng: Generator, runner: Runner, table: Simulations, threads: Threads
 ) -> LocalScore | None:
     """From simulations near the posterior, with their values. None if too few of them worked."""
     design = _row_design(runner)
-    values = table.rows[:, len(runner.problem.observed) :].reshape(-1, *design.missing.shape)
+    values = table.summaries[:, len(runner.problem.observed) :].reshape(-1, *design.missing.shape)
     worked = np.isfinite(values).any((1, 2))
     if worked.sum() < _LEAST_SIMULATIONS / 4:
         return None
-    block, positions = design.block(values[worked]), table.positions[worked]
+    block, positions = design.block(values[worked]), table.points[worked]
     if not _is_in_time(runner):
         # The network learns from consecutive rows, and a file is often sorted by a covariate.
         order = rng.random(block.shape[:2], np.float32).argsort(1)

@@ -11,20 +11,13 @@ import numpy as np
 
 from jaxsl._learning import network
 from jaxsl._learning.encoding import encode
-from jaxsl._learning.ensemble import (
-    Ensemble,
-    Examples,
-    Normals,
-    Threads,
-    posteriors,
-    trained,
-    untrained,
-)
+from jaxsl._learning.ensemble import Ensemble, Normals, Threads, posteriors, trained, untrained
 from jaxsl._learning.learner import MEMBERS
 from jaxsl._learning.rows.fixed import RowForm
 from jaxsl._learning.rows.regression import Sheets
 from jaxsl._learning.rows.scores import Guess, Scorer, newton_steps, trained_scorer
 from jaxsl._statistics.em import Parts
+from jaxsl._statistics.simulations import Simulations
 
 _PASSES, _SCORER_PASSES = 220, 120  # times the data sets to the power 3/4
 _MOST_LOOKED_AT = 4096  # held-out data sets, during training
@@ -176,7 +169,7 @@ def refined(
     """After the last correction has been trained on these data sets, from where it stood."""
     *earlier, last = cascade.corrections
     examples, passes = (
-        Examples(found.guess.whitened(points), found.inputs),
+        Simulations(found.guess.whitened(points), found.inputs),
         _PASSES * len(training) ** 0.75,
     )
     tests, flat = examples.take(held_out[:_MOST_LOOKED_AT]), np.zeros(len(training))

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from jaxsl._learning.ensemble import Ensemble, Examples, Threads, posteriors, trained, untrained
+from jaxsl._learning.ensemble import Ensemble, Threads, posteriors, trained, untrained
 from jaxsl._statistics.clouds import shape_of
 from jaxsl._statistics.margins import Margin, margin
 from jaxsl._statistics.normal_mixtures import single
+from jaxsl._statistics.simulations import Simulations
 
 _NEAREST_SHARE, _ALWAYS_KEPT = 0.3, 4000  # of the rows, that one factor is learned from
 _PASSES = 100  # times the rows to the power 3/4
@@ -30,7 +31,7 @@ class Factors(NamedTuple):
 
 def log_factors(
     rng: np.random.Generator,
-    table: Examples,
+    table: Simulations,
     observed: np.ndarray,
     positions: np.ndarray,
     threads: Threads,
@@ -39,15 +40,15 @@ def log_factors(
 
     def from_half(job: tuple[np.random.Generator, int]) -> Iterable[Any]:
         own, half = job[0], table.take(np.s_[job[1] :: 2])
-        margins = [margin(own, half.rows, observed, column) for column in range(len(observed))]
-        distances, factors = _distances_before(margins, half.rows == observed), []
-        count = max(int(_NEAREST_SHARE * len(half.rows)), _ALWAYS_KEPT)
+        margins = [margin(own, half.summaries, observed, column) for column in range(len(observed))]
+        distances, factors = _distances_before(margins, half.summaries == observed), []
+        count = max(int(_NEAREST_SHARE * len(half.summaries)), _ALWAYS_KEPT)
         asked = np.hstack([positions, np.tile(observed, (len(positions), 1))])
         for column, scored in enumerate(margins):
             near = own.permutation(np.argsort(distances[:, column], kind="stable")[:count])
             # Later summaries are blanked rather than dropped, so one compiled network serves all.
-            known = np.where(np.arange(len(observed)) < column, half.rows[near], observed)
-            examples = Examples(scored.scores[near, None], np.hstack([half.positions[near], known]))
+            known = np.where(np.arange(len(observed)) < column, half.summaries[near], observed)
+            examples = Simulations(scored.scores[near, None], np.hstack([half.points[near], known]))
             factors.append(_log_factor(own, examples, scored, asked, Threads(check=threads.check)))
         return zip(*factors, strict=True)
 
@@ -64,16 +65,19 @@ def _distances_before(margins: list[Margin], matches: np.ndarray) -> np.ndarray:
 
 def _log_factor(
     rng: np.random.Generator,
-    examples: Examples,
+    examples: Simulations,
     scored: Margin,
     asked: np.ndarray,
     threads: Threads,
 ) -> tuple[np.ndarray, float]:
     """Of the observed summary, given each row of `asked`. The networks' "position" is its score."""
-    held = min(int(_HELD_OUT_SHARE * len(examples.rows)), _MOST_HELD_OUT)
+    held = min(int(_HELD_OUT_SHARE * len(examples.summaries)), _MOST_HELD_OUT)
     held_out, training = examples.take(np.s_[:held]), examples.take(np.s_[held:])
-    ensemble = untrained(rng, training.rows, single(training.positions), 1)
-    passes, log_weights = _PASSES * len(training.rows) ** 0.75, np.zeros(len(training.rows))
+    ensemble = untrained(rng, training.summaries, single(training.points), 1)
+    passes, log_weights = (
+        _PASSES * training.size**0.75,
+        np.zeros(training.size),
+    )
     ensemble = trained(rng, ensemble, training, log_weights, held_out, passes, threads)
     log_weight, mean, factor = posteriors(ensemble, asked)[0]
     scores = scored.observed[:, None, None]
@@ -84,7 +88,7 @@ def _log_factor(
 
 
 def _correction(
-    ensemble: Ensemble, examples: Examples, cell: np.ndarray, asked: np.ndarray, threads: Threads
+    ensemble: Ensemble, examples: Simulations, cell: np.ndarray, asked: np.ndarray, threads: Threads
 ) -> float:
     """The log of how often the rows fall near the observation, over how often the network expects.
 
@@ -96,7 +100,7 @@ def _correction(
         low, high = norm.cdf(cell[:, None, None], mean[..., 0], factor[..., 0, 0])
         return np.sum(np.exp(log_weight) * (high - low), axis=1) + 1e-300
 
-    expected, scores = threads.by_rows(chance, examples.rows), examples.positions[:, 0]
+    expected, scores = threads.by_rows(chance, examples.summaries), examples.points[:, 0]
     # Rows that expect it far more often than those asked about say little of them. In a tail, the
     # mean chance would be ruled by the θ that reach furthest, where the posterior is not.
     weights = np.minimum(np.quantile(chance(asked), 0.25) / expected, 1)

@@ -12,21 +12,12 @@ from jaxsl._learning.encoding import Encoder, encode, make_encoder
 from jaxsl._learning.network import BATCH, STEPS, Frames, Network
 from jaxsl._statistics.clouds import resample
 from jaxsl._statistics.em import Parts
+from jaxsl._statistics.simulations import Simulations
 
 _LOOKS = 6  # at the held-out rows, in one training
 _COMPONENTS, _MOST_SLOPES = 8, 1200  # over all components, since each has p² of them
 _ROWS_AT_ONCE = 4 * network.SCORED
 _WORST = -50.0  # nats, so that no one held-out row decides
-
-
-class Examples(NamedTuple):
-    """Simulations that worked."""
-
-    positions: np.ndarray  # [n, p]
-    rows: np.ndarray  # [n, d], their summaries
-
-    def take(self, chosen: Any) -> "Examples":
-        return Examples(self.positions[chosen], self.rows[chosen])
 
 
 class Threads(NamedTuple):
@@ -87,17 +78,17 @@ def untrained(
 def trained(
     rng: np.random.Generator,
     ensemble: Ensemble,
-    training: Examples,
+    training: Simulations,
     log_weights: np.ndarray,
-    held_out: Examples,
+    held_out: Simulations,
     passes: float,
     threads: Threads,
 ) -> Ensemble:
     """After each member has seen `passes` rows, each row as often as its weight asks."""
-    inputs = threads.by_rows(partial(encode, ensemble.encoder), training.rows)
-    values = ensemble.standardised(training.positions)
-    own_values = ensemble.standardised(held_out.positions)[None]
-    tests = encode(ensemble.encoder, held_out.rows), own_values
+    inputs = threads.by_rows(partial(encode, ensemble.encoder), training.summaries)
+    values = ensemble.standardised(training.points)
+    own_values = ensemble.standardised(held_out.points)[None]
+    tests = encode(ensemble.encoder, held_out.summaries), own_values
     calls = max(int(passes / (BATCH * STEPS * _LOOKS)), 1)  # between two looks
 
     def train(job: tuple[np.random.Generator, Network]) -> Network:
@@ -142,11 +133,11 @@ def posteriors(ensemble: Ensemble, rows: np.ndarray) -> list[Normals]:
     return found
 
 
-def log_densities(ensemble: Ensemble, examples: Examples) -> np.ndarray:
+def log_densities(ensemble: Ensemble, examples: Simulations) -> np.ndarray:
     """The members' mean, of each of a few positions given each row: [positions, rows]."""
     total = 0.0
-    for log_weight, mean, factor in posteriors(ensemble, examples.rows):
-        whitened = np.linalg.solve(factor, examples.positions.T - mean[..., None])
+    for log_weight, mean, factor in posteriors(ensemble, examples.summaries):
+        whitened = np.linalg.solve(factor, examples.points.T - mean[..., None])
         log_height = log_weight - np.log(np.diagonal(factor, axis1=2, axis2=3)).sum(2)
         total += logsumexp(log_height[..., None] - np.square(whitened).sum(2) / 2, axis=1)
     return np.transpose(total) / len(ensemble.members)

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri, softmax
 
-from jaxsl._learning.ensemble import Ensemble, Examples, posteriors
+from jaxsl._learning.ensemble import Ensemble, posteriors
 from jaxsl._learning.posterior import Candidates
 from jaxsl._statistics.changes import Change, Outline, change, outline
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.normal_mixtures import component_log_densities, modes_of
+from jaxsl._statistics.simulations import Simulations
 
 _BY_CHANCE = 2.5  # standard errors, that the worst of several parameters may show when all is well
 _MOST_SCORE = 4.0
@@ -55,16 +56,19 @@ def moved_from(
     return moved(found._replace(positions=positions, values=values, log_weights=flat), found, shape)
 
 
-def miscalibration(ensemble: Ensemble, tests: Examples) -> Change:
+def miscalibration(ensemble: Ensemble, tests: Simulations) -> Change:
     """The bias that simulations like the observation show, if the networks have not seen them.
 
     Each one's own θ is a draw from its true posterior, so its rank in the learned one is uniform.
     """
     ranks = 0.0
-    for log_weight, mean, factor in posteriors(ensemble, tests.rows):
-        below = ndtr((tests.positions[:, None] - mean) / np.linalg.norm(factor, axis=-1))
+    for log_weight, mean, factor in posteriors(ensemble, tests.summaries):
+        below = ndtr((tests.points[:, None] - mean) / np.linalg.norm(factor, axis=-1))
         ranks += np.einsum("nk,nkp->np", np.exp(log_weight), below) / len(ensemble.members)
-    scores, count = ndtri(np.clip(ranks, 0, 1)).clip(-_MOST_SCORE, _MOST_SCORE), len(tests.rows)
+    scores, count = (
+        ndtri(np.clip(ranks, 0, 1)).clip(-_MOST_SCORE, _MOST_SCORE),
+        tests.size,
+    )
     bias = np.abs(scores.mean(0)).max() - _BY_CHANCE / np.sqrt(count)
     width = np.abs(scores.std(0) - 1).max() - _BY_CHANCE / np.sqrt(2 * count)
     return Change(max(float(bias), 0.0), max(float(width), 0.0), 0.0)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl._learning import error
-from jaxsl._learning.ensemble import Ensemble, Examples, Threads, resemblance, trained, untrained
+from jaxsl._learning.ensemble import Ensemble, Threads, resemblance, trained, untrained
 from jaxsl._learning.posterior import Candidates, Target, candidates, ratio
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.clouds import resample
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.normal_mixtures import best_mixture, blended, single
+from jaxsl._statistics.simulations import Simulations
 
 MEMBERS = 2
 HELD_OUT = 10  # every tenth row of a table is never trained on
@@ -52,7 +53,7 @@ class LearnedPosterior(NamedTuple):
 
 def learn(
     rng: np.random.Generator,
-    table: Examples,
+    table: Simulations,
     target: Target,
     earlier: LearnedPosterior | None,
     guess: Parts | None,
@@ -63,12 +64,12 @@ def learn(
     An `earlier` answer chooses and weighs the rows. Its networks go on training, unless that answer
     was still moving or there is a new `guess`, a mixture with a component at each likely mode.
     """
-    chosen = rng.permutation(len(table.rows))
+    chosen = rng.permutation(table.size)
     log_weights, ensemble = np.zeros(len(chosen)), None
     if earlier is not None:
-        order = _by_resemblance(rng, earlier.ensemble, earlier.found, table.rows, threads)
+        order = _by_resemblance(rng, earlier.ensemble, earlier.found, table.summaries, threads)
         chosen = rng.permutation(order[: max(int(_NEAREST_SHARE * len(order)), _ALWAYS_KEPT)])
-        ratios = threads.by_rows(target.log_ratio, table.positions[chosen])
+        ratios = threads.by_rows(target.log_ratio, table.points[chosen])
         ceiling = np.quantile(target.log_ratio(earlier.found.draws(rng, _SHAPED_BY)), _FLATTENED)
         log_weights, target = _log_weights(ratios, ceiling), _weighted(target, ceiling)
         ensemble = None if guess or earlier.moved.exceeds(_SETTLED) else earlier.ensemble
@@ -78,11 +79,11 @@ def learn(
     testable = testable if testable.any() else unseen
     training, held_out = table.take(chosen[~unseen]), table.take(chosen[testable][:_MOST_LOOKED_AT])
     if ensemble is None:
-        overall = single(training.positions)
+        overall = single(training.points)
         guess = guess or (earlier.shape if earlier else overall)
         frames = blended([(0.9, guess), (0.1, overall)])
-        ensemble = untrained(rng, training.rows, frames, MEMBERS, target.pooled)
-    passes = _PASSES * len(training.rows) ** 0.75
+        ensemble = untrained(rng, training.summaries, frames, MEMBERS, target.pooled)
+    passes = _PASSES * training.size**0.75
     ensemble = trained(rng, ensemble, training, log_weights[~unseen], held_out, passes, threads)
 
     judged = table.take(chosen[:_MOST_JUDGED])
@@ -121,19 +122,19 @@ def _neighbours(
     rng: np.random.Generator,
     ensemble: Ensemble,
     target: Target,
-    rows: Examples,
+    rows: Simulations,
     testable: np.ndarray,
     threads: Threads,
-) -> tuple[np.ndarray, Examples]:
+) -> tuple[np.ndarray, Simulations]:
     """The positions of the rows most like the observation, and the testable rows most like it."""
-    rough = candidates(rng, ensemble, target, rows.positions[:_SHAPED_BY], _SHAPED_BY)
-    order = _by_resemblance(rng, ensemble, rough, rows.rows, threads)
+    rough = candidates(rng, ensemble, target, rows.points[:_SHAPED_BY], _SHAPED_BY)
+    order = _by_resemblance(rng, ensemble, rough, rows.summaries, threads)
     support, tests = (
         order[: max(int(_SUPPORT_SHARE * len(order)), _LEAST_SUPPORT)],
         order[testable[order]],
     )
     tests = tests[: max(int(_TESTED_SHARE * len(tests)), _LEAST_TESTS)]
-    return rows.positions[support], rows.take(tests)
+    return rows.points[support], rows.take(tests)
 
 
 def _by_resemblance(

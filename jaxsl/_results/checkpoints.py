@@ -25,6 +25,7 @@ from jaxsl._runner.chains import Chains, stored_as
 from jaxsl._runner.runner import Journal, Runner
 from jaxsl._statistics.batch import Batch
 from jaxsl._statistics.mixture import Mixture
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.covariance._whitened import Whitening
 from jaxsl.likelihoods._misspecified import Adjusted
 from jaxsl.mcmc._step import ChainState, StepInfo, WarmupInfo
@@ -34,7 +35,6 @@ from jaxsl.proposals._walks import Moments, WalkState
 from jaxsl.stages._base import Plan, Population
 from jaxsl.stages._pilot import Pilot
 from jaxsl.stages._runs import start_run
-from jaxsl.stages._survey import Survey
 from jaxsl.stages._warmup import Warmed
 
 SECONDS_BETWEEN_SAVES = 5.0
@@ -57,7 +57,8 @@ SCHEMAS = {
     ),
     "Lesson": Schema(WarmupInfo, "mean tried log_posterior"),
     "Pilot": Schema(Pilot, "variance lost correlation unbiased_from distance deviations state"),
-    "Survey": Schema(Survey, "positions log_prior rows"),
+    "Simulations": Schema(Simulations, "points summaries"),
+    "Survey": Schema(None, "positions rows", Simulations),  # only read: its earlier name
     "Tuning": Schema(Tuning, "mixture walk_share"),
     "Mixture": Schema(Mixture, "weight mean factor inverse df log_constant warped knots"),
     "Memory": Schema(WalkState, "factor history"),

@@ -12,7 +12,7 @@ from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import Shape, shape_of
 from jaxsl._statistics.distances import distances_to, scale_of
 from jaxsl._statistics.gaussian_process import Process, fit_process
-from jaxsl.stages._survey import Survey
+from jaxsl._statistics.simulations import Simulations
 
 RULES = ("variance", "lcb")
 _CANDIDATES, _NODES, _MOST_SURVEYED, _MOST_POINTS = 500, 100, 256, 1200
@@ -39,10 +39,10 @@ class Landscape(NamedTuple):
 
 
 def explore(
-    rng: np.random.Generator, box: BlackBox, survey: Survey, simulations: int, rule: str
+    rng: np.random.Generator, box: BlackBox, survey: Simulations, simulations: int, rule: str
 ) -> Iterator[Landscape]:
     """Simulate in small batches. Yields the process as it is at first, and after each."""
-    positions, rows = survey.positions, box.usable(survey.rows)
+    positions, rows = survey.points, box.usable(survey.summaries)
     if np.isfinite(rows).all(1).sum() < 8:
         raise ValueError("Too few simulations from the prior succeed for BOLFI. Narrow the prior.")
     scale = scale_of(rows)
@@ -50,7 +50,7 @@ def explore(
         order = np.argsort(distances_to(box.observed, rows, scale))
         kept = np.union1d(order[: _MOST_SURVEYED // 2], np.arange(_MOST_SURVEYED // 2))
         positions, rows = positions[kept], rows[kept]
-    wide, floor = shape_of(survey.positions), survey.log_prior.min() - _BEYOND_PRIOR
+    wide, floor = shape_of(survey.points), box.log_prior(survey.points).min() - _BEYOND_PRIOR
     batch = max(_BATCH, -(-simulations // _MOST_ROUNDS))
     for done in range(0, simulations, batch):
         yield (landscape := _landscape(box.observed, positions, rows, scale))

@@ -12,13 +12,13 @@ from jaxsl._messages.arguments import whole_number
 from jaxsl._runner.chains import Run
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.mixture import Mixture
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.likelihoods._base import Likelihood
 from jaxsl.proposals import History
 from jaxsl.proposals._base import Proposal
 from jaxsl.proposals._independent import Tuning
 from jaxsl.refresh._base import Refresh
 from jaxsl.stages._pilot import Pilot
-from jaxsl.stages._survey import Survey
 
 
 class Plan(NamedTuple):
@@ -36,7 +36,7 @@ class Population(NamedTuple):
     """The warm-up chains and all that has been learned. None means not yet known."""
 
     positions: np.ndarray
-    survey: Survey
+    survey: Simulations
     selection: Selection
     placed: bool  # whether the positions are more than draws from the prior
     starts: np.ndarray | None = None  # the user's, which may outnumber the chains in warm-up

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._statistics.clouds import spread
-from jaxsl.stages._survey import Survey
+from jaxsl._statistics.simulations import Simulations
 
 _BEST_SHARE, _MOST_RANKED = 0.1, 512  # of the candidates, that may head a basin
 _MOST_TESTED = 40  # heads, for a valley
@@ -53,12 +53,16 @@ def distances(rows: np.ndarray, observed: np.ndarray, scale: np.ndarray) -> np.n
 
 
 def nearest_basins(
-    rng: np.random.Generator, box: BlackBox, survey: Survey, ranked: Ranked, centres: np.ndarray
+    rng: np.random.Generator,
+    box: BlackBox,
+    survey: Simulations,
+    ranked: Ranked,
+    centres: np.ndarray,
 ) -> list[np.ndarray]:
     """Around simulations that came close to the data: each one's neighbours, itself first."""
-    positions, ranks = survey.positions, ranked.ranks
-    distance = partial(distances, observed=box.observed, scale=spread(survey.rows))
-    heads = _heads(ranks, -distance(survey.rows), ranked.place(centres))
+    positions, ranks = survey.points, ranked.ranks
+    distance = partial(distances, observed=box.observed, scale=spread(survey.summaries))
+    heads = _heads(ranks, -distance(survey.summaries), ranked.place(centres))
     index, better = heads.index[:_MOST_TESTED], heads.better[:_MOST_TESTED]
     starts, ends = positions[index, None], np.concatenate([positions, centres])[better, None]
     paths = starts + _ON_THE_WAY[:, None] * (ends - starts)
@@ -82,7 +86,7 @@ def _stands_apart(distances: np.ndarray, to_peak: np.ndarray) -> np.ndarray:
 
 
 def likeliest_basins(
-    survey: Survey,
+    survey: Simulations,
     ranked: Ranked,
     observed: np.ndarray,
     centres: np.ndarray,
@@ -94,13 +98,13 @@ def likeliest_basins(
     """
     _, ranks, cells = ranked
     with np.errstate(over="ignore", invalid="ignore"):
-        centre, sd = survey.rows[cells].mean(1), survey.rows[cells].std(1)
+        centre, sd = survey.summaries[cells].mean(1), survey.summaries[cells].std(1)
         sd = np.maximum(sd, 1e-3 * np.median(sd, axis=0) + 1e-150)
         misses = (_DEGREES + 1) / 2 * np.log1p(np.square((observed - centre) / sd) / _DEGREES)
     log_mass = np.nan_to_num(log_weights[cells].mean(1) - (misses + np.log(sd)).sum(1), nan=-1e300)
     heads = _heads(ranks[cells].mean(1), log_mass, ranked.place(centres))
     isolated = heads.index[heads.volume > _ISOLATED * np.median(heads.volume)]
-    return list(survey.positions[cells[isolated[log_mass[isolated] > log_mass.max() - _FAR_BELOW]]])
+    return list(survey.points[cells[isolated[log_mass[isolated] > log_mass.max() - _FAR_BELOW]]])
 
 
 def _ranks(ordered: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.arguments import one_of, whole_number
 from jaxsl._messages.exceptions import Stopped
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages._acquisition import RULES, Landscape, explore
 from jaxsl.stages._base import Plan, Population, Stage
-from jaxsl.stages._survey import Survey
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class Bolfi(Stage):
         step = landscape.process.frame.covariance / box.size
         return population.moved_to(positions)._replace(step_covariance=step, history=None)
 
-    def _explore(self, rng: Generator, runner: Runner, box: BlackBox, survey: Survey) -> Landscape:
+    def _explore(
+        self, rng: Generator, runner: Runner, box: BlackBox, survey: Simulations
+    ) -> Landscape:
         runner.log.watcher.stage("bolfi", self.simulations)
         landscapes = explore(rng, box, survey, self.simulations, self.acquisition)
         last = next(landscapes)

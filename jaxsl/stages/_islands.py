@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.exceptions import falling_back_on
 from jaxsl._statistics.clouds import k_means, regress, shape_of, spread, with_intercept
-from jaxsl.stages._survey import Survey
+from jaxsl._statistics.simulations import Simulations
 
 ISLANDS = 16  # each starts in its own share of the prior, so a basin that large is seldom missed
 _MOST_ROUNDS = 15  # an island halves in each, and the climb does the rest
@@ -38,25 +38,25 @@ class Island(NamedTuple):
 
 
 def across_prior(
-    rng: np.random.Generator, box: BlackBox, survey: Survey, count: int
+    rng: np.random.Generator, box: BlackBox, survey: Simulations, count: int
 ) -> list[Island]:
     """Cut the survey into cells of about equal prior mass."""
-    if len(survey.rows) < _LEAST_ROWS:
+    if survey.size < _LEAST_ROWS:
         return []
-    ranks = np.argsort(np.argsort(survey.positions, axis=0), axis=0)
+    ranks = np.argsort(np.argsort(survey.points, axis=0), axis=0)
     count = min(count, max(len(ranks) // _ROWS_PER_ISLAND, 1))
     labels = k_means(rng, ndtri((ranks + 0.5) / len(ranks)), count)
-    rows = box.usable(survey.rows)
+    rows = box.usable(survey.summaries)
     cells = [(labels == label) & np.isfinite(rows).all(1) for label in range(count)]
     cells = [cell for cell in cells if cell.sum() >= _LEAST_ROWS]
-    return [Island(survey.positions[cell], rows[cell], np.zeros(cell.sum())) for cell in cells]
+    return [Island(survey.points[cell], rows[cell], np.zeros(cell.sum())) for cell in cells]
 
 
 def around_starts(
-    rng: np.random.Generator, box: BlackBox, survey: Survey, starts: np.ndarray
+    rng: np.random.Generator, box: BlackBox, survey: Simulations, starts: np.ndarray
 ) -> list[Island]:
     """One island for each distinct start, at scales from a thousandth of the prior's up."""
-    starts, widths = rng.permutation(np.unique(starts, axis=0)), spread(survey.positions)
+    starts, widths = rng.permutation(np.unique(starts, axis=0)), spread(survey.points)
     return _around(rng, box, [(start, widths) for start in starts], _START_SCALES)
 
 

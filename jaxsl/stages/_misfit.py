@@ -50,8 +50,11 @@ def is_gross(likelihood: Likelihood, pilot: Pilot) -> bool:
 
 def _beyond_prior(box: BlackBox, population: Population) -> list[str]:
     survey = population.survey
-    if np.median(box.log_prior(population.positions)) > survey.log_prior.min() - _OUTSIDE:
+    if (
+        np.median(box.log_prior(population.positions))
+        > box.log_prior(survey.points).min() - _OUTSIDE
+    ):
         return []
-    rows = survey.rows[:, list(population.selection.kept)]
+    rows = survey.summaries[:, list(population.selection.kept)]
     excess = np.maximum(box.observed - rows.max(0), rows.min(0) - box.observed)
     return [box.names[index] for index in np.flatnonzero(excess > np.ptp(rows, axis=0) / 4)]

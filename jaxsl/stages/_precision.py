@@ -18,7 +18,8 @@ from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import spread
 from jaxsl._statistics.distances import rank_distances
-from jaxsl.stages._survey import Survey, constant_columns
+from jaxsl._statistics.simulations import Simulations
+from jaxsl.stages._survey import constant_columns
 
 _WIDE = np.dtype(np.float64)
 _REMEDY = 'Use Model(dtype="float64"), or subtract a constant so that the values lie near zero.'
@@ -37,9 +38,9 @@ class Unresolved(ValueError):
         self.cause = cause
 
 
-def require_resolved_noise(runner: Runner, survey: Survey) -> None:
+def require_resolved_noise(runner: Runner, survey: Simulations) -> None:
     # The test costs simulations, so it is only for a summary that is large, or hardly varies.
-    far = np.abs(runner.problem.observed) > _FAR_FROM_ZERO * np.minimum(spread(survey.rows), 1)
+    far = np.abs(runner.problem.observed) > _FAR_FROM_ZERO * np.minimum(spread(survey.summaries), 1)
     if not _in_float32(runner) or not far.any():
         return
     point, resolution = _closest(runner, survey), runner.simulator.resolution
@@ -47,9 +48,11 @@ def require_resolved_noise(runner: Runner, survey: Survey) -> None:
     rows = _finite_rows(rng, aside, point)
     if len(rows) < 4:
         return
-    size, constant = np.abs(rows.mean(0)), constant_columns(survey.rows, resolution)
+    size, constant = np.abs(rows.mean(0)), constant_columns(survey.summaries, resolution)
     # One that often has this very value has reached a bound, and is not merely rounded.
-    bounded = ((survey.rows == rows[0]).mean(0) > 0.01) & (np.ptp(survey.rows, 0) > 1e-4 * size)
+    bounded = ((survey.summaries == rows[0]).mean(0) > 0.01) & (
+        np.ptp(survey.summaries, 0) > 1e-4 * size
+    )
     lost = (rows.std(0) < _LEAST_NOISE * resolution * size) & ~bounded
     if not (lost := lost & (~constant | (size > _FAR_FROM_ZERO))).any():
         return
@@ -132,7 +135,7 @@ _observed_vector = seldom_run(partial(observed_vector))
 
 
 def compare_precisions(
-    rng: np.random.Generator, runner: Runner, survey: Survey, exact: Any
+    rng: np.random.Generator, runner: Runner, survey: Simulations, exact: Any
 ) -> None:
     observed = runner.problem.observed
     error = np.abs(observed - exact)
@@ -166,9 +169,9 @@ def _widened(problem: Problem) -> Problem:
     return Problem(replace(problem.simulator, dtype=_WIDE), conditions, problem.observed, data)
 
 
-def _closest(runner: Runner, survey: Survey) -> np.ndarray:
+def _closest(runner: Runner, survey: Simulations) -> np.ndarray:
     """A position that roughly fits."""
-    return survey.positions[np.argmin(rank_distances(runner.problem.observed, survey.rows))]
+    return survey.points[np.argmin(rank_distances(runner.problem.observed, survey.summaries))]
 
 
 def _finite_rows(rng: np.random.Generator, runner: Runner, position: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def step_covariance(population: Population) -> np.ndarray:
     """[chains, p, p]: what was learned, or else from the prior's width."""
     (count, size), covariance = population.positions.shape, population.step_covariance
     if covariance is None:
-        scale = spread(population.survey.positions)
+        scale = spread(population.survey.points)
         covariance = np.diag((np.where(scale > 0, scale, 1) / _STEPS_IN_PRIOR_SD) ** 2)
     return np.broadcast_to(covariance, (count, size, size))
 

@@ -11,6 +11,7 @@ from jaxsl._messages.exceptions import ConvergenceWarning, falling_back_on
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import resample, shape_of, spread
 from jaxsl._statistics.mixture import Mixture, padded
+from jaxsl._statistics.simulations import Simulations, concatenated
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
 from jaxsl.stages import _islands as islands
@@ -32,7 +33,7 @@ from jaxsl.stages._peaks import (
 )
 from jaxsl.stages._rivals import fair_simulations
 from jaxsl.stages._second_look import second_look
-from jaxsl.stages._survey import Survey, combined, pin_summaries, succeeded, survey_again
+from jaxsl.stages._survey import pin_summaries, survey_again
 
 _MOST_SEARCHES, _SURVEYS_FOR_BASINS = 4, 3
 _SPARE = 4  # times the search's cost, that must be left for a second look and the chains
@@ -80,7 +81,7 @@ def search(
             known = mattering(peaks)
             if len(known) == 1 and known[0].islands >= len(cells) / 2:
                 break
-            surveys.append(survey := survey_again(rng, runner, len(survey.positions)))
+            surveys.append(survey := survey_again(rng, runner, survey.size))
             if not (cells := islands.across_prior(rng, box, survey, _island_count(runner, box))):
                 break
             clouds = _evolved(rng, box, selection, survey, cells)
@@ -141,15 +142,15 @@ def _looked_again(
     rng: Generator,
     runner: Runner,
     selection: Selection,
-    surveys: list[Survey],
+    surveys: list[Simulations],
     peaks: list[Peak],
     shrinkage: float,
 ) -> list[Peak]:
     (rng,), box = rng.spawn(1), runner.black_box(selection)
     if (missing := _SURVEYS_FOR_BASINS - len(surveys)) > 0:
-        surveys = [*surveys, survey_again(rng, runner, missing * len(surveys[0].rows))]
-    survey = combined(surveys)
-    survey = succeeded(survey._replace(rows=box.usable(survey.rows)))
+        surveys = [*surveys, survey_again(rng, runner, missing * len(surveys[0].summaries))]
+    survey = concatenated(surveys)
+    survey = survey._replace(summaries=box.usable(survey.summaries)).without_failures()
     return second_look(rng, box, survey, peaks, shrinkage)
 
 
@@ -181,9 +182,16 @@ def _island_count(runner: Runner, box: BlackBox) -> int:
 
 
 def _evolved(
-    rng: Generator, box: BlackBox, selection: Selection, survey: Survey, cells: list[islands.Island]
+    rng: Generator,
+    box: BlackBox,
+    selection: Selection,
+    survey: Simulations,
+    cells: list[islands.Island],
 ) -> list[np.ndarray]:
-    scale, floor = spread(survey.rows[:, list(selection.kept)]), survey.log_prior.min()
+    scale, floor = (
+        spread(survey.summaries[:, list(selection.kept)]),
+        box.log_prior(survey.points).min(),
+    )
     return [island.survivors for island in islands.evolve(rng, box, cells, scale, floor)]
 
 

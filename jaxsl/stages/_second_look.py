@@ -7,6 +7,7 @@ from scipy.special import chdtri
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.plug_in import plug_in
 from jaxsl._statistics.clouds import central, shape_of, spread
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._basins import likeliest_basins, nearest_basins, ranked
 from jaxsl.stages._peaks import (
@@ -21,7 +22,6 @@ from jaxsl.stages._peaks import (
     weighed,
 )
 from jaxsl.stages._rivals import reweighed
-from jaxsl.stages._survey import Survey
 
 _BASINS_AT_ONCE = 6  # of each kind. More are tried while peaks turn up, or none fits
 _LEAST_SURVEY = 256  # simulations that worked
@@ -32,49 +32,49 @@ _STRETCHES = 1.5, 4.0  # of prior draws about their median, to reach 10 sds or s
 
 
 def second_look(
-    rng: Generator, box: BlackBox, survey: Survey, peaks: list[Peak], shrinkage: float
+    rng: Generator, box: BlackBox, survey: Simulations, peaks: list[Peak], shrinkage: float
 ) -> list[Peak]:
     """The same peaks, unless others matter too. The survey's rows are the usable summaries."""
-    if len(survey.rows) < _LEAST_SURVEY:
+    if survey.size < _LEAST_SURVEY:
         return reweighed(rng, box, peaks, shrinkage)
-    peaks = _in_basins(rng, box, survey, np.zeros(len(survey.rows)), peaks, shrinkage)
+    peaks = _in_basins(rng, box, survey, np.zeros(survey.size), peaks, shrinkage)
     if fits_poorly(peaks[0], len(box.observed)):
         tails, log_weights = _survey_of_tails(rng, box, survey, peaks[0])
-        if len(tails.rows) >= _LEAST_SURVEY:
+        if tails.size >= _LEAST_SURVEY:
             peaks = _in_basins(rng, box, tails, log_weights, peaks, shrinkage)
     return reweighed(rng, box, peaks, shrinkage)
 
 
 def _survey_of_tails(
-    rng: Generator, box: BlackBox, survey: Survey, best: Peak
-) -> tuple[Survey, np.ndarray]:
+    rng: Generator, box: BlackBox, survey: Simulations, best: Peak
+) -> tuple[Simulations, np.ndarray]:
     """Only as far out as a perfect fit could make up for. Also gives the prior's log weights."""
-    centre = np.median(survey.positions, axis=0)
-    stretch = rng.uniform(*_STRETCHES, (len(survey.positions), 1))
-    positions = centre + stretch * (survey.positions - centre)
+    centre = np.median(survey.points, axis=0)
+    stretch = rng.uniform(*_STRETCHES, (survey.size, 1))
+    positions = centre + stretch * (survey.points - centre)
     log_prior = box.log_prior(positions)
     floor = np.median(box.log_prior(best.points)) - best.distance / 2 - MATTERS
-    rows, within = np.full(survey.rows.shape, np.nan), log_prior > floor
+    rows, within = np.full(survey.summaries.shape, np.nan), log_prior > floor
     if within.any():
         rows[within] = box.simulate(rng, positions[within])[:, 0]
     valid = np.isfinite(rows).all(1)
-    log_weights = log_prior - survey.log_prior + box.size * np.log(stretch[:, 0])
-    return Survey(positions[valid], log_prior[valid], rows[valid]), log_weights[valid]
+    log_weights = log_prior - box.log_prior(survey.points) + box.size * np.log(stretch[:, 0])
+    return Simulations(positions[valid], rows[valid]), log_weights[valid]
 
 
 def _in_basins(
     rng: Generator,
     box: BlackBox,
-    survey: Survey,
+    survey: Simulations,
     log_weights: np.ndarray,
     peaks: list[Peak],
     shrinkage: float,
 ) -> list[Peak]:
     centres, size = np.array([central(peak.points) for peak in peaks]), _BASINS_AT_ONCE
-    ranks = ranked(survey.positions)
+    ranks = ranked(survey.points)
     near = nearest_basins(rng, box, survey, ranks, centres)
     likely = likeliest_basins(survey, ranks, box.observed, centres, log_weights)
-    scale, floor = spread(survey.rows), survey.log_prior.min()
+    scale, floor = spread(survey.summaries), box.log_prior(survey.points).min()
     for start in range(0, max(len(near), len(likely)), size):
         noisy, quiet = [], near[start : start + size]
         for cell in likely[start : start + size]:

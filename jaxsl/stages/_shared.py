@@ -16,6 +16,7 @@ from jaxsl._runner.chains import taken
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape, alike, effective_count, shape_of, spread
 from jaxsl._statistics.laplace import laplace
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._base import Plan, Population, Stage
 from jaxsl.stages._basins import Ranked, distances, likeliest_basins, nearest_basins, ranked
@@ -34,7 +35,7 @@ from jaxsl.stages._runs import provisional
 from jaxsl.stages._search import placed_in, search, settle
 from jaxsl.stages._second_look import has_weight, second_look
 from jaxsl.stages._surrogate import held_near
-from jaxsl.stages._survey import USUAL_SURVEY, Survey, atoms_at, take_survey
+from jaxsl.stages._survey import USUAL_SURVEY, atoms_at, take_survey
 
 SURVEY = 2**14  # a third more than a single fit sees in all
 _MOST_CLIMBS, _STILL, _REACH = 6, 0.5, 3.0  # steps; of the slack for one peak; sds
@@ -46,7 +47,7 @@ _TESTED, _ROUGHLY = 40, 0.35  # points of the halo; the effective share, about 0
 class SharedSearch(Stage):
     """With no `survey`, it takes a large one of its own, as when the data sets' inputs differ."""
 
-    survey: Survey | None = field(default=None, repr=False)
+    survey: Simulations | None = field(default=None, repr=False)
     ranks: Ranked | None = field(default=None, repr=False)
     share: int = 0  # of the survey's simulations, that each data set is charged
 
@@ -57,13 +58,13 @@ class SharedSearch(Stage):
     ) -> Population:
         survey, selection = population.survey, population.selection
         population = population._replace(survey=taken(survey, slice(USUAL_SURVEY)))
-        small = len(survey.rows) < SURVEY / 2  # for want of budget
+        small = survey.size < SURVEY / 2  # for want of budget
         if small or selection.pinned or not plan.likelihood.needs_variation:
             return search(rng, runner, plan, population, thorough=True)
         runner.log.watcher.stage("search")
         box, shrinkage = runner.black_box(selection), plan.likelihood._pilot_shrinkage
-        survey = survey._replace(rows=box.usable(survey.rows))
-        cloud, ranks = _nearest_island(rng, box, survey), self.ranks or ranked(survey.positions)
+        survey = survey._replace(summaries=box.usable(survey.summaries))
+        cloud, ranks = _nearest_island(rng, box, survey), self.ranks or ranked(survey.points)
         with falling_back_on(positions=cloud):
             normal = _normal_peak(rng, box, cloud, shrinkage)
             peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
@@ -82,14 +83,16 @@ class SharedSearch(Stage):
 
 def shared_search(rng: Generator, runner: Runner, datasets: int) -> SharedSearch:
     survey = take_survey(rng, runner, SURVEY)
-    return SharedSearch(survey, ranked(survey.positions), -(-runner.budget.simulations // datasets))
+    return SharedSearch(survey, ranked(survey.points), -(-runner.budget.simulations // datasets))
 
 
-def _nearest_island(rng: Generator, box: BlackBox, survey: Survey) -> np.ndarray:
-    scale = spread(survey.rows)
-    own = np.argsort(distances(survey.rows, box.observed, scale))[: islands.round_size(box)]
-    island = islands.Island(survey.positions[own], survey.rows[own], np.zeros(len(own)))
-    return islands.evolve(rng, box, [island], scale, survey.log_prior.min())[0].survivors
+def _nearest_island(rng: Generator, box: BlackBox, survey: Simulations) -> np.ndarray:
+    scale = spread(survey.summaries)
+    own = np.argsort(distances(survey.summaries, box.observed, scale))[: islands.round_size(box)]
+    island = islands.Island(survey.points[own], survey.summaries[own], np.zeros(len(own)))
+    return islands.evolve(rng, box, [island], scale, box.log_prior(survey.points).min())[
+        0
+    ].survivors
 
 
 def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: float) -> Peak | None:
@@ -128,10 +131,10 @@ def _is_plain(peaks: list[Peak], box: BlackBox) -> bool:
 
 
 def _has_rivals(
-    rng: Generator, box: BlackBox, survey: Survey, ranks: Ranked, peak: Peak, shrinkage: float
+    rng: Generator, box: BlackBox, survey: Simulations, ranks: Ranked, peak: Peak, shrinkage: float
 ) -> bool:
     """Whether the survey shows any other place that might fit."""
-    centres, equal = peak.points.mean(0, keepdims=True), np.zeros(len(survey.rows))
+    centres, equal = peak.points.mean(0, keepdims=True), np.zeros(survey.size)
     if nearest_basins(rng, box, survey, ranks, centres):
         return True
     cells = likeliest_basins(survey, ranks, box.observed, centres, equal)

@@ -1,12 +1,11 @@
 """A first look across the prior, and the summaries that it shows to be of no use."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection, same
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.simulations import Simulations, concatenated
 
 USUAL_SURVEY = 4096  # simulations: enough to seed a search
 _MOST_DRAWS = 2**16  # from a prior where nearly all simulations fail, before giving up
@@ -16,72 +15,54 @@ _NEARLY_ALWAYS = 0.9  # with fewer matches, the summary varies enough to have a 
 _ROUNDINGS = 16  # the error that a few operations on one value can build up
 
 
-class Survey(NamedTuple):
-    """Prior draws whose one simulation succeeded."""
-
-    positions: np.ndarray
-    log_prior: np.ndarray
-    rows: np.ndarray  # all summaries
-
-
 def take_survey(
     rng: np.random.Generator, runner: Runner, count: int, starts: np.ndarray | None = None
-) -> Survey:
+) -> Simulations:
     """About `count` valid prior draws, and some simulations at the starts."""
     tried = _tried(rng, runner, count, starts)
-    if not np.isfinite(tried.log_prior).any():
+    if not len(runner.inside(tried.points)):
         raise ValueError(
-            f"None of {len(tried.rows)} draws from the prior has a positive density. Check the "
+            f"None of {tried.size} draws from the prior has a positive density. Check the "
             "distributions' arguments, any numpyro.factor, and any value given to model.fix."
         )
-    if len((survey := succeeded(tried)).rows) < _LEAST_FOUND:
-        worst = runner.simulator.names[np.argmin(np.isfinite(tried.rows).sum(0))]
+    if len((survey := tried.without_failures()).points) < _LEAST_FOUND:
+        worst = runner.simulator.names[np.argmin(np.isfinite(tried.summaries).sum(0))]
         raise ValueError(
-            f"Only {len(survey.rows)} of {len(tried.rows)} simulations from the prior gave finite "
+            f"Only {survey.size} of {tried.size} simulations from the prior gave finite "
             f"summaries. Most often NaN or infinite: {worst}. Try jaxsl.simulate at a plausible "
             "θ, and narrow the prior or give init= where the simulator works."
         )
     return survey
 
 
-def survey_again(rng: np.random.Generator, runner: Runner, count: int) -> Survey:
+def survey_again(rng: np.random.Generator, runner: Runner, count: int) -> Simulations:
     """Where nearly all simulations fail, it may be empty."""
-    return succeeded(_tried(rng, runner, count, None))
-
-
-def succeeded(tried: Survey) -> Survey:
-    valid = np.isfinite(tried.rows).all(1)
-    return Survey(*(field[valid] for field in tried))
-
-
-def combined(surveys: list[Survey]) -> Survey:
-    return Survey(*map(np.concatenate, zip(*surveys, strict=True)))
+    return _tried(rng, runner, count, None).without_failures()
 
 
 def _tried(
     rng: np.random.Generator, runner: Runner, count: int, starts: np.ndarray | None
-) -> Survey:
+) -> Simulations:
     """With the failures still in it."""
     parts, found = [], 0
     while found < count / 2 and len(parts) * count < min(16 * count, _MOST_DRAWS):
         positions = runner.draw_prior(rng, count, starts)
         if starts is not None and not parts:
             positions[: count // 8] = np.resize(starts, (count // 8, runner.size))
-        log_prior, rows = runner.prior(positions).log_density, runner.simulate(rng, positions)[:, 0]
-        parts.append(Survey(positions, log_prior, rows))
-        found += np.isfinite(rows).all(1).sum()
-    return combined(parts)
+        parts.append(Simulations(positions, runner.simulate(rng, positions)[:, 0]))
+        found += parts[-1].worked.sum()
+    return concatenated(parts)
 
 
 def screen_summaries(
-    rng: np.random.Generator, runner: Runner, survey: Survey, allow_redundant: bool
+    rng: np.random.Generator, runner: Runner, survey: Simulations, allow_redundant: bool
 ) -> Selection:
     """Leave out summaries that never vary, or that others determine."""
     names, observed = runner.simulator.names, runner.problem.observed
-    rows, resolution = survey.rows, runner.simulator.resolution
+    rows, resolution = survey.summaries, runner.simulator.resolution
     constant = constant_columns(rows, resolution)
     if len(rows) < 2048 and (constant & ~same(rows[0], observed)).any():
-        rows = np.concatenate([rows, take_survey(rng, runner, 4096, survey.positions[:1]).rows])
+        rows = np.concatenate([rows, take_survey(rng, runner, 4096, survey.points[:1]).summaries])
         constant = constant_columns(rows, resolution)
     for index in np.flatnonzero(constant & ~same(rows[0], observed)):
         raise ValueError(

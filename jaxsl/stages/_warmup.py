@@ -17,6 +17,7 @@ from jaxsl._runner.scans import run_tile
 from jaxsl._statistics.clouds import shape_of
 from jaxsl._statistics.diagnostics import FAMILIES
 from jaxsl._statistics.mixture import padded, student_mixture
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.proposals import Independent
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.random._keys import random_keys
@@ -34,7 +35,7 @@ from jaxsl.stages._rivals import fair_to_stays
 from jaxsl.stages._runs import copied, fixes_simulations, start_run
 from jaxsl.stages._shared import SURVEY
 from jaxsl.stages._sticking import covering, sticking_points
-from jaxsl.stages._survey import USUAL_SURVEY, Survey, screen_summaries, take_survey
+from jaxsl.stages._survey import USUAL_SURVEY, screen_summaries, take_survey
 
 _GLANCE, _LEAST_SURVEY = 256, 32  # simulations across the prior, only to screen the summaries
 SURVEY_SHARE = 0.1  # of a budget, at most
@@ -143,14 +144,14 @@ def begin(
         selection = screen_summaries(rng, runner, survey, allow_redundant=full_rank)
     if in_float64 is not None:
         compare_precisions(rng, runner, survey, in_float64())
-    positions = np.resize(start.positions if placed else survey.positions, (count, runner.size))
+    positions = np.resize(start.positions if placed else survey.points, (count, runner.size))
     starts = start.positions if start.resume is None else None
     return Population(positions, survey, selection, placed, starts)
 
 
 def population_at(positions: np.ndarray, summaries: int, spread: np.ndarray) -> Population:
     """With no simulations to go by, only points that `spread` as widely as a proposal should."""
-    shape, survey = shape_of(spread), Survey(spread, np.zeros(0), np.zeros((0, summaries)))
+    shape, survey = shape_of(spread), Simulations(spread, np.full((len(spread), summaries), np.nan))
     mixture = padded(student_mixture([1], [shape.mean], [shape.covariance], 4), COMPONENTS)
     tuning = Tuning(mixture, np.float64(0.5))
     return Population(positions, survey, everything(summaries), placed=True, tuning=tuning)
@@ -229,7 +230,7 @@ def _makeshift(
     points = runner.inside(drawn if points is None else points)
     varied = len(np.unique(points, axis=0)) > runner.size + 1
     rough = population_at(points, len(runner.problem.observed), points if varied else drawn)
-    population = population or rough._replace(survey=rough.survey._replace(positions=drawn))
+    population = population or rough._replace(survey=rough.survey._replace(points=drawn))
     return population._replace(
         positions=np.resize(points, (count, runner.size)),
         selection=stop.found.get("selection", population.selection),

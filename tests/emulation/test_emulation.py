@@ -8,19 +8,13 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 from jaxsl._emulation import checks, network, particles
-from jaxsl._emulation.emulator import (
-    THOROUGH,
-    Table,
-    Task,
-    fit_emulator,
-    log_densities,
-    log_likelihood,
-)
+from jaxsl._emulation.emulator import THOROUGH, Task, fit_emulator, log_densities, log_likelihood
 from jaxsl._emulation.regions import around, subdivide
 from jaxsl._emulation.regression import least_squares, log_variance, logistic, terms_of
 from jaxsl._emulation.roles import assign_roles
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.normal_mixtures import single
+from jaxsl._statistics.simulations import Simulations
 
 QUICKLY = settings(deadline=None, derandomize=True, max_examples=10)
 SEEDS = st.integers(0, 2**32 - 1)
@@ -31,7 +25,7 @@ def points_of(values):
 
 
 def fitted(rng, theta, rows, observed):
-    task, table = Task(None, np.asarray(observed, float), True), Table(points_of(theta), rows)
+    task, table = Task(None, np.asarray(observed, float), True), Simulations(points_of(theta), rows)
     return fit_emulator(rng, task, assign_roles(rng, *table, task.observed), table, THOROUGH)
 
 
@@ -160,7 +154,9 @@ def test_unseen_simulations_expose_a_wrong_emulator(shift, spread):
     rng, names = np.random.default_rng(0), checks.Names(["a", "b"], ["first", "second"])
     theta, noise = rng.normal(0, [[[1.7]], [[1]]], (2, 2000, 2))
     emulator = fitted(rng, theta[:1500], (theta + noise)[:1500], [0, 0])
-    tests = Table(points_of(theta), theta + noise * [1, spread] + [0, shift]).take(np.s_[1500:])
+    tests = Simulations(points_of(theta), theta + noise * [1, spread] + [0, shift]).take(
+        np.s_[1500:]
+    )
     found = [test(emulator, tests, names) for test in (checks._bad_summary, checks._miscalibrated)]
     if (shift, spread) == (0, 1):
         assert found == [None, None]

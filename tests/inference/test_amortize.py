@@ -17,8 +17,9 @@ from jaxsl._cli import main
 from jaxsl._inference import row_scores
 from jaxsl._inference.amortize import training
 from jaxsl._inference.opening import opened
-from jaxsl._learning.ensemble import Examples, Threads
+from jaxsl._learning.ensemble import Threads
 from jaxsl._runner.budget import Budget
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.summaries import exchangeable
 from tests.cohort import DESIGNS, LINE, NETWORK, assert_close, information, people
 from tests.helpers import assert_same, emulated_warned, fit_warned
@@ -185,6 +186,6 @@ def test_rows_that_are_sorted_by_a_covariate_are_all_learned_from():
     data = rng.normal(sizes * WAVE).astype(np.float32)
     with opened(model, data[0], None, {"dose": SORTED}, Budget()) as runner:
         unused = np.zeros((len(data), len(runner.problem.observed)))
-        table = Examples(sizes, np.hstack([unused, data]))
+        table = Simulations(sizes, np.hstack([unused, data]))
         score = row_scores._learned_score(rng, runner, table, Threads())
     assert np.corrcoef(score(data[:1000, :, None])[:, 0], data[:1000] @ WAVE)[0, 1] > 0.99

@@ -14,13 +14,14 @@ from benchmarks import problems, scoring
 from benchmarks.automatic_summaries.developed import DEVELOPED
 from benchmarks.automatic_summaries.exact import exact_moments
 from jaxsl._emulation.compression import learn_compression, surroundings
-from jaxsl._emulation.emulator import Table, Task
+from jaxsl._emulation.emulator import Task
 from jaxsl._emulation.posterior import fit_posterior
 from jaxsl._emulation.projections import canonical_variates, linear_scaling
 from jaxsl._emulation.reduction import reduced
 from jaxsl._model.compressed import Compression, Forms, compressed, evaluated
 from jaxsl._model.problem import bind, bind_without_simulating
 from jaxsl._results.netcdf import as_result
+from jaxsl._statistics.simulations import Simulations
 from tests.helpers import PRIOR, assert_moments, assert_same, emulated, fit, fit_warned
 
 # Six noisy copies of each of two parameters, so the two means are sufficient.
@@ -90,7 +91,7 @@ def test_the_first_combination_is_the_generalised_least_squares_one(seed):
     slopes, mixing = rng.normal(size=5), rng.normal(size=(5, 5)) * 10.0 ** rng.uniform(-4, 4, 5)
     theta = rng.normal(size=(4000, 1))
     rows = (theta * slopes + rng.normal(size=(4000, 5))) @ mixing
-    forms = canonical_variates(linear_scaling(rows), Table(np.hstack([theta, theta]), rows))
+    forms = canonical_variates(linear_scaling(rows), Simulations(np.hstack([theta, theta]), rows))
     best = rows @ np.linalg.solve(mixing.T @ mixing, slopes @ mixing)
     assert abs(np.corrcoef(evaluated(forms, rows)[:, 0], best)[0, 1]) > 0.995
 
@@ -140,7 +141,7 @@ def test_information_in_the_spread_is_kept():
     observed, theta = rng.normal(size=12), rng.normal(0, 0.45, (2000, 1))
     log_weights = -12 * grid - np.square(observed).sum() / 2 * np.exp(-2 * grid)
     exact = rng.choice(grid, (4000, 1), p=np.exp(log_weights - logsumexp(log_weights)))
-    table = Table(np.hstack([theta, theta]), np.exp(theta) * rng.normal(size=(2000, 12)))
+    table = Simulations(np.hstack([theta, theta]), np.exp(theta) * rng.normal(size=(2000, 12)))
     near = surroundings(rng, table, np.hstack([exact, exact]))
     compression, shift, ratio = learn_compression(rng, flat_task(observed), near)
     assert compression.size <= 2 and scoring.is_right(shift[0], abs(ratio[0] - 1), 0)
@@ -158,7 +159,7 @@ def test_combinations_win_among_skewed_summaries_and_keep_what_an_event_says():
     event = theta[:, 0] + 0.1 * rng.normal(size=4000) > -0.1
     rows = np.column_stack([summaries(theta + rng.normal(size=(4000, 100))), event])
     task = flat_task([*summaries(values - values.mean() - 0.1), 1])
-    posterior = fit_posterior(rng, task, Table(np.hstack([theta, theta]), rows))
+    posterior = fit_posterior(rng, task, Simulations(np.hstack([theta, theta]), rows))
     draws = reduced(rng, task, posterior, redundant=True)[1].particles[0].positions
     # A skew-normal of shape 1, about -0.1 and with scale 0.1.
     assert_moments(draws[None], -0.1 + 0.1 / np.pi**0.5, 0.1 * (1 - 1 / np.pi) ** 0.5, bias=0.1)

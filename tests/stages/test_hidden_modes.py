@@ -17,12 +17,12 @@ from jaxsl._results.convergence import MOST_FOR_TAILS, Health
 from jaxsl._statistics.clouds import alike, lumps, shape_of
 from jaxsl._statistics.diagnostics import sd_error
 from jaxsl._statistics.mixture import student_mixture
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages._arms import missed_stretches
 from jaxsl.stages._basins import likeliest_basins, ranked
 from jaxsl.stages._peaks import Peak
 from jaxsl.stages._rivals import _overstatement, fair_simulations, fair_to_stays
 from jaxsl.stages._sticking import sticking_points
-from jaxsl.stages._survey import Survey
 from tests.helpers import TOY, assert_same, assert_toy, fit, fit_warned
 from tests.results.test_checkpoints import DATA, EVERYTHING, Cut, cut_after
 
@@ -102,8 +102,8 @@ def test_a_noisy_region_that_covers_the_data_is_a_basin():
     positions = rng.uniform(-10, 10, (4096, 2))
     noisy = (positions > 7).all(1, keepdims=True)
     rows = np.where(noisy, rng.normal(5, 5, (4096, 2)), rng.normal(positions + 5, 0.1))
-    survey, known = Survey(positions, np.zeros(4096), rows), np.array([[-5.0, -5.0]])
-    basins = likeliest_basins(survey, ranked(survey.positions), np.zeros(2), known, np.zeros(4096))
+    survey, known = Simulations(positions, rows), np.array([[-5.0, -5.0]])
+    basins = likeliest_basins(survey, ranked(survey.points), np.zeros(2), known, np.zeros(4096))
     assert any((cloud.mean(0) > 6).all() for cloud in basins)
 
 

@@ -11,12 +11,12 @@ from scipy.special import log_expit
 
 from jaxsl._emulation.checks import MORE, MOST_DISAGREEMENT, MOST_ERROR
 from jaxsl._emulation.contrast import gain
-from jaxsl._emulation.emulator import Table, Task, given_comparable, log_densities
+from jaxsl._emulation.emulator import Task, given_comparable, log_densities
+from jaxsl._emulation.features import positions_in
 from jaxsl._emulation.posterior import Posterior
 from jaxsl._inference.learning import error_of, target_of, threads
 from jaxsl._learning import ensemble
 from jaxsl._learning.design import estimated_design
-from jaxsl._learning.ensemble import Examples
 from jaxsl._learning.error import SMALL, moved_from
 from jaxsl._learning.learner import LearnedPosterior, learn
 from jaxsl._messages.exceptions import ConvergenceWarning
@@ -24,6 +24,7 @@ from jaxsl._runner.runner import Runner
 from jaxsl._statistics import mixture
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.normal_mixtures import best_mixture
+from jaxsl._statistics.simulations import Simulations
 
 _LEAST_ROWS = 5000  # with fewer, the network seldom wins
 _LEAST_TESTS = 20  # enough for a rough standard error
@@ -48,14 +49,14 @@ def challenge(
     rng: np.random.Generator,
     runner: Runner,
     task: Task,
-    table: Table,
+    table: Simulations,
     posterior: Posterior,
     draws: np.ndarray,
 ) -> Challenge | None:
     """Of the emulator's `posterior`, whose `draws` these are. None if the table will not do."""
     table, tests = table.shuffled(rng), posterior.selected.tests
     worked = np.isfinite(table.summaries).all(1)
-    distinct = min(len(np.unique(column)) for column in table.positions.T)
+    distinct = min(len(np.unique(column)) for column in positions_in(table.points).T)
     if (
         worked.sum() < _LEAST_ROWS
         or distinct < _LEAST_DISTINCT * len(worked)
@@ -67,13 +68,13 @@ def challenge(
     unseen = np.isin(np.arange(len(worked)), np.concatenate(tested))
 
     guess = best_mixture(draws, 6)
-    designed = table.positions[~unseen & (worked | task.penalize_failures)]
+    designed = positions_in(table.points)[~unseen & (worked | task.penalize_failures)]
     design = estimated_design(designed, guess)
     target = target_of(runner, lambda positions: mixture.log_density(design, positions))
-    examples = Examples(table.positions, table.summaries)
+    examples = Simulations(positions_in(table.points), table.summaries)
     training, learned = examples.take(worked & ~unseen), None
     for share in _SHARES:
-        part = training.take(np.s_[: int(share * len(training.rows))])
+        part = training.take(np.s_[: int(share * training.size)])
         learned = learn(rng, part, target, learned, None if learned else guess, threads(runner))
     assert learned is not None
     margin = _margin(posterior, learned, [examples.take(rows) for rows in tested])
@@ -81,7 +82,7 @@ def challenge(
     return Challenge(learned, margin, gap)
 
 
-def _margin(posterior: Posterior, learned: LearnedPosterior, originals: list[Examples]) -> float:
+def _margin(posterior: Posterior, learned: LearnedPosterior, originals: list[Simulations]) -> float:
     """The emulator's tests have had their ties broken, so the network gets the `originals`."""
     best, _, tests = posterior.selected
     before, after = [], []

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxsl._emulation.features import positions_in, values_in
 from jaxsl._inference.emulate.runs import Runs, as_table, as_task, flat, value_names
 from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._runner.positions import prior_positions
@@ -39,7 +40,7 @@ def unsimulated(runner: Runner, runs: Runs, count: int = 0, seed: Any = 0) -> Un
         drawn = prior_positions(rng, runner, max(_PRIOR_DRAWS, count) + fair) if fair > 2 else None
     if drawn is None or not len((table := as_table(rng, runner, runs)).points):
         return None
-    prior, rows = _levels(drawn, drawn), _thinned(_levels(drawn, table.positions))
+    prior, rows = _levels(drawn, drawn), _thinned(_levels(drawn, positions_in(table.points)))
     views = [np.s_[:, [axis]] for axis in range(runner.size)] + [np.s_[:]] * (runner.size > 1)
     gaps = [_far_from(rows[view], prior[view][fair:], prior[view][:fair]) for view in views]
     margin = 3 / (_FAIR_SHARE * runs.size)  # beyond the table's range, a narrower gap is plain
@@ -50,7 +51,7 @@ def unsimulated(runner: Runner, runs: Runs, count: int = 0, seed: Any = 0) -> Un
     values = as_task(runner).place(drawn)[0][:, runner.size :]
     names = value_names(runner.simulator.prior)
     axis = int(np.argmax(np.abs(prior.var(0) - 1 / 12)))
-    own = table.values[:, axis]
+    own = values_in(table.points)[:, axis]
     where = (
         f"The gap shows most in {names[axis]}: it lies between {values[:, axis].min():.3g} and "
         f"{values[:, axis].max():.3g}, and the table's values run from {own.min():.3g} to "

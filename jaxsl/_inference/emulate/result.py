@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxsl._emulation import checks
-from jaxsl._emulation.emulator import Table, Task, log_likelihood
+from jaxsl._emulation.emulator import Task, log_likelihood
 from jaxsl._emulation.misfit import misfit
 from jaxsl._emulation.posterior import Posterior, draw, fit_posterior, weights_of
 from jaxsl._emulation.reduction import reduced
@@ -41,6 +41,7 @@ from jaxsl._results.verdict import failure_warning
 from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import shape_of
+from jaxsl._statistics.simulations import Simulations
 from jaxsl.random._keys import generator
 from jaxsl.stages._precision import warn_of_rounding
 from jaxsl.summaries import exchangeable, series
@@ -104,10 +105,10 @@ def fitted(
 
 
 def _in_time(
-    rng: np.random.Generator, runner: Runner, task: Task, table: Table
-) -> tuple[Table, Posterior]:
+    rng: np.random.Generator, runner: Runner, task: Task, table: Simulations
+) -> tuple[Simulations, Posterior]:
     """A fit to as many of the rows, chosen at random, as `max_seconds` allows."""
-    budget, total = runner.budget, len(table.points)
+    budget, total = runner.budget, table.size
     if budget.max_seconds == np.inf or total <= 2 * _QUICK_ROWS:
         return table, fit_posterior(rng, task, table)
     table, size = table.shuffled(rng), _QUICK_ROWS
@@ -129,7 +130,11 @@ def _in_time(
 
 
 def _challenged(
-    rng: np.random.Generator, runner: Runner, task: Task, table: Table, fit: tuple[Task, Posterior]
+    rng: np.random.Generator,
+    runner: Runner,
+    task: Task,
+    table: Simulations,
+    fit: tuple[Task, Posterior],
 ) -> challenge.Challenge | None:
     """The emulator's `fit` has a task of its own, if it has compressed the summaries."""
     runner.budget.allow(1.0)

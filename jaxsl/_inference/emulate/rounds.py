@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl._emulation.design import design
+from jaxsl._emulation.features import values_in
 from jaxsl._inference.emulate.coverage import unsimulated
 from jaxsl._inference.emulate.runs import Runs, as_table, as_task, free_values, joined, least_rows
 from jaxsl._messages.exceptions import Stopped
@@ -52,7 +53,7 @@ def next_positions(
     if runs.worked.sum() >= least_rows(runner):
         table = as_table(rng, runner, runs)
         enough = np.isfinite(table.summaries).all(1).sum() >= least_rows(runner)
-        if enough and np.ptp(table.values, axis=0).all():
+        if enough and np.ptp(values_in(table.points), axis=0).all():
             return design(rng, as_task(runner), table, count, at_posterior)
     if not runner.simulator.prior.improper:
         return prior_positions(rng, runner, count)

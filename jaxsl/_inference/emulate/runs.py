@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxsl._emulation.emulator import Table, Task
+from jaxsl._emulation.emulator import Task
 from jaxsl._model.calling import entry_names
 from jaxsl._model.prior import Parameter, Prior
 from jaxsl._results.groups import labelled, with_summaries
 from jaxsl._runner.positions import locate
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.simulations import Simulations
 
 
 class Runs(NamedTuple):
@@ -91,9 +92,9 @@ def _free_entries(item: Parameter, value: np.ndarray, positions: np.ndarray) -> 
     return value[:, *map(slice, free_shape)].reshape(positions.shape)
 
 
-def as_table(rng: np.random.Generator, runner: Runner, runs: Runs) -> Table:
+def as_table(rng: np.random.Generator, runner: Runner, runs: Runs) -> Simulations:
     """The rows that lie inside the prior."""
     within = rng.uniform(0.01, 0.99, (runs.size, runner.size))
     positions, culprits = locate(runner, runs.theta, within)
     inside = culprits == ""
-    return Table(as_task(runner).place(positions[inside])[0], runs.summaries[inside])
+    return Simulations(as_task(runner).place(positions[inside])[0], runs.summaries[inside])
