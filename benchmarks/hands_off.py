@@ -5,12 +5,12 @@ python -m benchmarks.hands_off [--seeds 10] [--first-seed 1000] [--no-baseline] 
 """
 
 import argparse
-import inspect
+import json
 import re
 import sys
+import threading
 import time
 import warnings
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from benchmarks import (
 )
 from benchmarks.problems import Problem
 from jaxsl._inference.opening import opened
-from jaxsl._inference.options import make_plan
+from jaxsl._inference.options import Call, make_plan, make_request
 from jaxsl._inference.sample import run_sample
 from jaxsl._inference.sharing import Sharing
 from jaxsl._model.inspection import inspect_model
@@ -64,19 +64,18 @@ def fitted(problem: Problem, seed: int, batch: bool) -> Any:
     if not batch:
         return jaxsl.sample(problem.model, summaries=problem.observed, seed=seed, progress=False)
     # One data set, with the search that it would get among many.
-    shared = Sharing(search=SharedSearch(), simulator=inspect_model(problem.model)[0])
-    defaults = {k: x.default for k, x in inspect.signature(jaxsl.sample).parameters.items()}
-    own = {"model": problem.model, "summaries": problem.observed, "seed": seed, "progress": False}
-    return run_sample(SimpleNamespace(**defaults | own, sharing=shared))
+    shared = Sharing(threading.Event(), 1, None, SharedSearch(), inspect_model(problem.model)[0])
+    call = Call(problem.model, None, problem.observed, None, None, None, seed, False, None)
+    return run_sample(call, make_request(8, None, 1000, *["auto"] * 5, None, False), shared)
 
 
 def score(problem: Problem, exact: np.ndarray, seed: int, batch: bool = False) -> Score:
     started = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxsl.SamplingWarning)
         result = fitted(problem, seed, batch)
     seconds = time.perf_counter() - started
-    ours = [str(x.message) for x in caught if issubclass(x.category, jaxsl.SamplingWarning)]
+    ours = json.loads(result.attrs["warnings"])
     draws, attrs = scoring.draws_of(result), result.attrs
     mean_error, sd_error = scoring.errors(draws, exact.mean(0), exact.std(0))
     found, true = scoring.mode_weights(problem.mode_of, draws, exact)
@@ -114,7 +113,10 @@ def best_walk(problem: Problem, exact: np.ndarray) -> tuple[float, int]:
         rng = np.random.default_rng(0)
 
         def efficiency(simulations: int) -> float:
-            run, parts = start_run(rng, runner, plan, start._replace(simulations=simulations)), []
+            run, parts = (
+                start_run(rng, runner, plan, start.with_effort(simulations=simulations)),
+                [],
+            )
             # Stuck chains still show an ESS near their number, so run until it is far above that.
             while not parts or (scoring.least_ess(np.hstack(parts)) < 400 and run.step < 16_000):
                 chunks = list(advance(runner, run, max(run.step, 500)))

@@ -1,6 +1,5 @@
 """The marginal likelihood of the observed summaries."""
 
-import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +10,9 @@ from jaxsl._analysis.recorded import recorded_likelihood, reopened
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._inference.estimates import (
     TunedLikelihood,
-    cut_short,
     estimates_in_budget,
     estimation_plan,
+    warn_of_stop,
 )
 from jaxsl._inference.learning import simulated, threads
 from jaxsl._learning.density import log_factors
@@ -23,12 +22,13 @@ from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
 from jaxsl._model.model import Model
 from jaxsl._results.starts import posterior_positions
 from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import attempt
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import effective_count, log_mean
 from jaxsl._statistics.margins import Unreached
 from jaxsl._statistics.normal_mixtures import best_mixture
-from jaxsl._statistics.simulations import Simulations
+from jaxsl._statistics.simulations import Simulations, concatenated
 from jaxsl.likelihoods import Likelihood
 from jaxsl.random._keys import generator
 from jaxsl.stages._fitting import anchors, fit_proposal, halves
@@ -112,10 +112,9 @@ def _is_normal(
     rng: Generator, runner: Runner, box: BlackBox, points: np.ndarray, result: Any
 ) -> bool:
     """If the budget allows no test, the way that the result was fitted decides."""
-    budget, normal = runner.budget, None
+    budget = runner.budget
     budget.allow(0.5)
-    with contextlib.suppress(Stopped):
-        normal = normal_enough(rng, box, points, budget.simulations_left, _MOST_HARM)
+    normal = attempt(normal_enough, rng, box, points, budget.simulations_left, _MOST_HARM).latest
     budget.allow(1.0)
     return result.attrs.get("method") != "learned posterior" if normal is None else normal
 
@@ -182,18 +181,21 @@ def _table(
     if budget.max_seconds < np.inf:
         budget.allow(0.5, budget.simulations, budget.seconds)
     lot = int(max(min(count, budget.simulations_left) // _LOTS, 1))
-    try:
+
+    def simulate_all() -> None:
+        nonlocal tried
         while tried + lot <= count:
             examples, drawn = simulated(rng, runner, design, lot)
-            lots, tried = [*lots, examples], tried + drawn
-    except Stopped as stop:
-        if tried < _LEAST_ROWS:
-            raise
-        cut_short(runner, stop, f"only {tried:,} of {count:,} simulations were run")
+            lots.append(examples)
+            tried += drawn
+
+    stopped = attempt(simulate_all).unless_interrupted().stopped
+    if stopped and tried < _LEAST_ROWS:
+        raise Stopped(stopped)
+    warn_of_stop(runner, stopped, f"only {tried:,} of {count:,} simulations were run")
     budget.allow(1.0)
-    positions, rows = map(np.concatenate, zip(*lots, strict=True))
-    table = Simulations(positions, box.usable(rows))
-    table = table.take(np.isfinite(table.summaries).all(1))
+    points, rows = concatenated(lots)
+    table = Simulations(points, box.usable(rows)).without_failures()
     if table.size < _LEAST_ROWS / 2:
         raise ValueError(
             f"Only {table.size} of {tried:,} simulations near the posterior were usable, "

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.random import Generator
 
-from jaxsl._inference.opening import explaining_stops, unobserved
+from jaxsl._inference.opening import unobserved
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import warn_user
 from jaxsl._model.datasets import stacked_data
@@ -24,6 +24,7 @@ from jaxsl._results.groups import DRAWS, common_attrs, data_group, inputs_digest
 from jaxsl._results.netcdf import as_result, groups_of
 from jaxsl._results.starts import posterior_values
 from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import explaining_stops
 from jaxsl._runner.positions import locate_inside, prior_positions
 from jaxsl._runner.runner import Runner
 from jaxsl.random._keys import generator, random_keys

@@ -12,7 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from numpy.random import Generator
 
 from jaxsl import ops, random
-from jaxsl._inference.opening import explaining_stops, unobserved
+from jaxsl._inference.opening import unobserved
 from jaxsl._messages.text import figure, table
 from jaxsl._model.calling import call
 from jaxsl._model.host import HostSimulator
@@ -25,6 +25,7 @@ from jaxsl._model.values import stacked
 from jaxsl._runner import devices, layout
 from jaxsl._runner.budget import make_budget
 from jaxsl._runner.compiler import compiled
+from jaxsl._runner.driver import explaining_stops
 from jaxsl._runner.forecast import typical_effort
 from jaxsl._runner.positions import locate_inside, prior_positions
 from jaxsl._runner.runner import Runner

@@ -16,6 +16,7 @@ from jaxsl._results.groups import DRAWS, entries, parameter_group
 from jaxsl._results.starts import read_start
 from jaxsl._runner.budget import make_budget
 from jaxsl._runner.chains import joined
+from jaxsl._runner.driver import completed
 from jaxsl._statistics.clouds import spread
 from jaxsl.random._keys import generator
 from jaxsl.stages import Burnin, Guided
@@ -105,7 +106,7 @@ def screen(
         start = read_start(rng, runner, init, plan.chains)
         first = population = begin(rng, runner, plan, schedule, start, plan.chains)
         for stage in schedule:
-            population = stage._run(rng, runner, plan, population)
+            population = completed(stage._run(rng, runner, plan, population))
         trace = joined([part for _, part in runner.log.traces])
         paths = parameter_group(
             runner, np.hstack([first.positions[:, None], trace.position]), DRAWS

@@ -1,5 +1,6 @@
 """Approximate Bayesian computation by population Monte Carlo."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from numpy.random import Generator
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
-from jaxsl._inference.estimates import cut_short, posterior_result
 from jaxsl._inference.opening import opened
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning
 from jaxsl._model.model import Model
+from jaxsl._results.fit import Fit, result_of
+from jaxsl._results.netcdf import Result
 from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import drive
 from jaxsl._runner.positions import prior_positions
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import resample
@@ -48,7 +51,7 @@ def abc_pmc(
     max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
-) -> Any:
+) -> Result:
     """Adaptive ABC-PMC (Simola, Cisewski-Kehe, Gutmann and Corander 2021): it assumes no normality.
 
     Each round keeps simulations within a tolerance of the observed summaries. The next tolerance is
@@ -77,61 +80,72 @@ def abc_pmc(
     rng, budget = generator(seed, "abc"), make_budget(max_simulations, max_seconds)
     with opened(model, data, summaries, inputs, budget, progress) as runner:
         runner.log.watcher.stage("abc")
-        rounds, settled = _run(rng, runner, particles)
-        last = rounds[-1]
-        ess = float(1 / np.square(last.cloud.weights).sum())
-        if not settled:
-            runner.log.warn(
-                f"ABC-PMC was still changing after {len(rounds)} rounds and "
-                f"{budget.simulations:,} simulations, so its posterior may be too wide. Raise "
-                f"{runner.budget.stopped or 'max_simulations'}, or use fewer particles "
-                "or summaries.",
-                ConvergenceWarning,
-            )
-        elif ess < particles / 20:
-            runner.log.warn(
-                f"The {particles} particles are worth only {ess:.0f}. Raise particles, and "
-                "check that the prior covers the data.",
-                ConvergenceWarning,
-            )
-        chosen = resample(rng, np.log(last.cloud.weights + 1e-300), particles)
-        history = xr.Dataset(
-            {
-                "tolerance": ("round", [x.tolerance for x in rounds]),
-                "scale": (("round", "summary"), [x.scale for x in rounds]),
-                "simulations": ("round", np.diff([0] + [x.simulations for x in rounds])),
-            },
-            {"round": np.arange(len(rounds)), "summary": runner.simulator.names},
-        )
-        attrs = {"ess": ess, "tolerance": last.tolerance}
-        positions = last.cloud.points[chosen]
-        return posterior_result(runner, "abc_pmc", positions, None, attrs, rounds=history)
-
-
-def _run(rng: Generator, runner: Runner, particles: int) -> tuple[list[_Generation], bool]:
-    """The complete rounds, and whether the last met the stopping rule."""
-    rounds: list[_Generation] = []
-    try:
-        drawn = prior_positions(rng, runner, _OVERSAMPLING * particles)
-        before = Cloud(drawn, np.full(len(drawn), 1 / len(drawn)))
-        rounds.append(_first_round(rng, runner, drawn, particles))
-        while len(rounds) < _MOST_ROUNDS:
-            last = rounds[-1]
-            quantile = 1 / greatest_ratio(rng, last.cloud, before)
-            if last.tolerance == 0 or (quantile > _SETTLED and len(rounds) >= 3):
-                return rounds, True
-            quantile = float(np.clip(quantile, _LEAST_QUANTILE, _MOST_QUANTILE))
-            rounds.append(_next_round(rng, runner, last, quantile))
-            before = last.cloud
-            runner.log.spend(0, 1)
-    except Stopped as stop:
-        cut_short(runner, stop, None)
-        if not rounds:
+        rounds, stopped = drive(_rounds(rng, runner, particles)).unless_interrupted()
+        if rounds is None:
             raise ValueError(
-                f"{stop.reason} is too small for the first round, of {_OVERSAMPLING} successful "
+                f"{stopped} is too small for the first round, of {_OVERSAMPLING} successful "
                 "simulations per particle. Raise it, or use fewer particles."
-            ) from None
-    return rounds, False
+            )
+        (points, weights), tolerance = rounds[-1].cloud, rounds[-1].tolerance
+        positions = points[resample(rng, np.log(weights + 1e-300), particles)]
+        ess = float(1 / np.square(weights).sum())
+        fit = Fit(
+            "abc_pmc",
+            positions[None],
+            doubts=_doubts(rounds, stopped, ess, budget.simulations),
+            stopped=stopped,
+            groups={"rounds": _history(rounds, runner.simulator.names)},
+            attrs={"ess": ess, "tolerance": tolerance},
+        )
+        return result_of(runner, fit)
+
+
+def _doubts(
+    rounds: list[_Generation], stopped: str, ess: float, simulations: int
+) -> list[SamplingWarning]:
+    if stopped or len(rounds) == _MOST_ROUNDS:
+        return [
+            ConvergenceWarning(
+                f"ABC-PMC was still changing after {len(rounds)} rounds and {simulations:,} "
+                "simulations, so its posterior may be too wide. Raise "
+                f"{stopped or 'max_simulations'}, or use fewer particles or summaries."
+            )
+        ]
+    if ess < (particles := len(rounds[-1].rows)) / 20:
+        return [
+            ConvergenceWarning(
+                f"The {particles} particles are worth only {ess:.0f}. Raise particles, and check "
+                "that the prior covers the data."
+            )
+        ]
+    return []
+
+
+def _history(rounds: list[_Generation], names: list[str]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            "tolerance": ("round", [x.tolerance for x in rounds]),
+            "scale": (("round", "summary"), [x.scale for x in rounds]),
+            "simulations": ("round", np.diff([0] + [x.simulations for x in rounds])),
+        },
+        {"round": np.arange(len(rounds)), "summary": names},
+    )
+
+
+def _rounds(rng: Generator, runner: Runner, particles: int) -> Iterator[list[_Generation]]:
+    """The complete rounds so far, until the last meets the stopping rule."""
+    drawn = prior_positions(rng, runner, _OVERSAMPLING * particles)
+    before = Cloud(drawn, np.full(len(drawn), 1 / len(drawn)))
+    yield (rounds := [_first_round(rng, runner, drawn, particles)])
+    while len(rounds) < _MOST_ROUNDS:
+        last = rounds[-1]
+        quantile = 1 / greatest_ratio(rng, last.cloud, before)
+        if last.tolerance == 0 or (quantile > _SETTLED and len(rounds) >= 3):
+            return
+        quantile = float(np.clip(quantile, _LEAST_QUANTILE, _MOST_QUANTILE))
+        yield (rounds := [*rounds, _next_round(rng, runner, last, quantile)])
+        before = last.cloud
+        runner.log.spend(0, 1)
 
 
 def _first_round(rng: Generator, runner: Runner, drawn: np.ndarray, particles: int) -> _Generation:

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._inference.estimates import cut_short, estimation_plan, posterior_result
+from jaxsl._inference.estimates import estimation_plan, warn_of_stop
 from jaxsl._inference.opening import opened
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning
 from jaxsl._model.model import Model
+from jaxsl._results.fit import Fit, result_of
+from jaxsl._results.netcdf import Result
 from jaxsl._results.starts import read_start
 from jaxsl._runner.budget import make_budget
-from jaxsl._runner.runner import Runner
+from jaxsl._runner.driver import attempt, drive
 from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import Shape, effective_count, resample, shape_of, spread, tempering
 from jaxsl.likelihoods import Kernel
@@ -41,7 +43,7 @@ def bolfi(
     max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
-) -> Any:
+) -> Result:
     """A rough posterior from few simulations, by BOLFI (Gutmann and Corander 2016).
 
     A Gaussian process models the log Euclidean distance between simulated and observed summaries,
@@ -79,16 +81,22 @@ def bolfi(
         plan = estimation_plan(Kernel(1.0), "auto", len(runner.problem.observed))
         population = begin(rng, runner, plan, [stage], read_start(rng, runner, init, 1), 1)
         box, survey = runner.black_box(population.selection), population.survey
-        try:
-            landscape = stage._explore(rng, runner, box, survey)
-        except Stopped as stop:
-            landscape = stop.found["landscape"]
-            cut_short(runner, stop, f"the posterior rests on {len(landscape.rows)} simulations")
+        explored = drive(stage._explore(rng, runner, box, survey)).unless_interrupted()
+        landscape, stopped = explored.answer(), explored.stopped
+        warn_of_stop(runner, stopped, f"the posterior rests on {len(landscape.rows)} simulations")
         points, log_weights = _weighted(rng, box, landscape, shape_of(survey.points), draws)
         positions, ess = points[resample(rng, log_weights, draws)], effective_count(log_weights)
-        _judge(rng, runner, box, landscape, positions, ess)
-        attrs = {"acquisition": acquisition, "ess": ess}
-        return posterior_result(runner, "bolfi", positions, population.selection, attrs)
+        doubts, late = attempt(_doubts, rng, box, landscape, positions, ess).unless_interrupted()
+        warn_of_stop(runner, "" if stopped else late, "it could not be checked")
+        fit = Fit(
+            "bolfi",
+            positions[None],
+            selection=population.selection,
+            doubts=doubts or [],
+            stopped=stopped or late,
+            attrs={"acquisition": acquisition, "ess": ess},
+        )
+        return result_of(runner, fit)
 
 
 def _weighted(
@@ -131,18 +139,10 @@ def _unmatched(rng: Generator, box: BlackBox, positions: np.ndarray) -> np.ndarr
     return gaps > _FAR * np.where(noise > 0, noise, spread(rows)) + 1e-12
 
 
-def _judge(
-    rng: Generator,
-    runner: Runner,
-    box: BlackBox,
-    landscape: Landscape,
-    positions: np.ndarray,
-    ess: float,
-) -> None:
-    try:
-        far = _unmatched(rng, box, positions)
-    except Stopped as stop:
-        return None if runner.budget.stopped else cut_short(runner, stop, "it could not be checked")
+def _doubts(
+    rng: Generator, box: BlackBox, landscape: Landscape, positions: np.ndarray, ess: float
+) -> list[SamplingWarning]:
+    far = _unmatched(rng, box, positions)
     # Simulations among the draws: with few, the posterior is the process's guess.
     cloud = shape_of(positions)
     radii = [np.linalg.norm(cloud.whiten(x), axis=1) for x in (positions, landscape.positions)]
@@ -153,19 +153,20 @@ def _judge(
     elif far.any():
         names = np.array(box.names)[far].tolist()
         problem = f"the posterior is misplaced or too wide: most draws miss the observed {names}"
-    elif len(positions) >= 100 and among.sum() < 10 * runner.size:
+    elif len(positions) >= 100 and among.sum() < 10 * box.size:
         problem = f"only {among.sum()} simulations lie within the posterior"
     elif ess < 100:
         problem = f"its draws are worth only {ess:.0f} independent ones"
+    found: list[SamplingWarning] = []
     if problem:
-        runner.log.warn(
-            f"BOLFI has not converged: {problem}. Raise simulations, check that the model can "
-            "produce the data, or use jaxsl.sample.",
-            ConvergenceWarning,
-        )
+        remedy = "Raise simulations, check that the model can produce the data, or use jaxsl.sample"
+        found.append(ConvergenceWarning(f"BOLFI has not converged: {problem}. {remedy}."))
     failed = ~np.isfinite(landscape.rows[among]).all(1)
     if failed.sum() > 0.1 * len(failed):
-        runner.log.warn(
-            f"{failed.mean():.0%} of the simulations within the posterior failed. BOLFI avoids "
-            "regions that fail, but does not weigh θ by its failure rate. Use jaxsl.sample."
+        found.append(
+            SamplingWarning(
+                f"{failed.mean():.0%} of the simulations within the posterior failed. BOLFI avoids "
+                "regions that fail, but does not weigh θ by its failure rate. Use jaxsl.sample."
+            )
         )
+    return found

@@ -1,22 +1,19 @@
-"""What the methods beside `sample` share: budgets, likelihood estimates and a result."""
+"""What the methods beside `sample` share: likelihood estimates within a budget."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._estimation.selection import Selection
 from jaxsl._inference.options import make_plan
-from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
-from jaxsl._results.groups import DRAWS, common_attrs, fit_attrs, observed_group, parameter_group
-from jaxsl._results.netcdf import as_result
+from jaxsl._messages.exceptions import ConvergenceWarning
+from jaxsl._runner.driver import drive
 from jaxsl._runner.runner import Runner
 from jaxsl.likelihoods import Likelihood
 from jaxsl.mcmc._parts import check_simulations
 from jaxsl.stages._base import Plan
-from jaxsl.stages._precision import warn_of_rounding
 
 _SUMMARIES_AT_ONCE = 2**22
 
@@ -45,13 +42,11 @@ def noise_seed(rng: Generator) -> int:
     return int(rng.integers(2**63))
 
 
-def cut_short(runner: Runner, stop: Stopped, outcome: str | None) -> None:
-    """A budget has ended the method early, with this outcome. An interrupt is passed on."""
-    if stop.reason == "interrupt":
-        raise stop
-    runner.budget.stopped, limit = stop.reason, runner.budget.limit(stop.reason)
-    if outcome:
-        runner.log.warn(f"The run stopped at {limit}, so {outcome}. Raise it.", ConvergenceWarning)
+def warn_of_stop(runner: Runner, stopped: str, consequence: str) -> None:
+    """Say so if a budget has ended the method early."""
+    if stopped:
+        message = f"The run stopped at {runner.budget.limit(stopped)}, so {consequence}. Raise it."
+        runner.log.warn(message, ConvergenceWarning)
 
 
 def estimation_plan(likelihood: Any, simulations: Any, summaries: int) -> Plan:
@@ -79,31 +74,18 @@ def estimates_in_budget(
     """`tuned.at` as many of the first positions as the budget allows."""
     if runner.budget.max_simulations == runner.budget.max_seconds == np.inf:
         return tuned.at(positions, noise)
-    values = np.zeros(0)
-    try:
+    if not len(positions):
+        return np.zeros(0)
+
+    def so_far() -> Iterator[np.ndarray]:
+        values = np.zeros(0)
         while len(values) < len(positions):
             # Lots grow slowly, so that a deadline wastes little.
             affordable = runner.budget.simulations_left / tuned.simulations
             lot = positions[len(values) :][: int(max(min(len(values) / 4, affordable), 1))]
-            values = np.append(values, tuned.at(lot, noise))
-    except Stopped as stop:
-        if not len(values):
-            raise
-        cut_short(runner, stop, f"only {len(values)} of {len(positions)} {what} were evaluated")
-    return values
+            yield (values := np.append(values, tuned.at(lot, noise)))
 
-
-def posterior_result(
-    runner: Runner,
-    method: str,
-    positions: np.ndarray,
-    selection: Selection | None,
-    attrs: dict[str, Any],
-    **groups: xr.Dataset,
-) -> Any:
-    """Draws [n, p] as one chain."""
-    warn_of_rounding(runner, positions)
-    attrs = common_attrs(runner, method) | attrs | fit_attrs(runner, selection)
-    groups = {"posterior": parameter_group(runner, positions[None], DRAWS), **groups}
-    groups["observed_data"] = observed_group(runner.problem)
-    return as_result(groups, attrs | {"stopped": runner.budget.stopped})
+    outcome = drive(so_far()).unless_interrupted()
+    done = f"only {len(outcome.answer())} of {len(positions)} {what} were evaluated"
+    warn_of_stop(runner, outcome.stopped, done)
+    return outcome.answer()

@@ -1,8 +1,7 @@
 """What `optimize` and `variational` share: the start, the Optax loop and the Gaussian's draws."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +10,20 @@ import optax
 import xarray as xr
 from numpy.random import Generator
 
+from jaxsl._estimation.selection import Selection
 from jaxsl._inference.estimates import (
     TunedLikelihood,
     ample_simulations,
-    estimation_plan,
-    posterior_result,
 )
-from jaxsl._inference.opening import opened
-from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._model.calling import entry_names
-from jaxsl._results.groups import parameter_group
+from jaxsl._results.fit import Fit
 from jaxsl._results.starts import read_start
-from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import Outcome, completed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape
-from jaxsl.mcmc._parts import modest_simulations
-from jaxsl.random._keys import generator
 from jaxsl.stages import Search
-from jaxsl.stages._base import Plan, Population
+from jaxsl.stages._base import Plan
 from jaxsl.stages._misfit import report_misfit
 from jaxsl.stages._pilot import run_pilot
 from jaxsl.stages._search import search
@@ -59,56 +53,32 @@ class Descent:
             raise ValueError("The optimizer diverged. Lower its learning rate, or leave it out.")
 
 
-def fit_gaussian(method: str, call: SimpleNamespace, default_optimizer: Any, fit: Any) -> Any:
-    """`fit(rng, runner, tuned, frame, optimizer, steps)` gives the Gaussian and its steps."""
-    optimizer, draws = call.optimizer, whole_number("draws", call.draws)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+class Approximation(NamedTuple):
+    """A Gaussian in unconstrained space, and the steps that the optimiser took to reach it."""
+
+    shape: Shape
+    steps: int
+
+
+class Summit(NamedTuple):
+    """Where an optimiser starts, and the likelihood that it climbs."""
+
+    frame: Shape  # the rough shape of the heaviest peak, whose sds are the optimiser's units
+    tuned: TunedLikelihood
+    selection: Selection
+
+
+def checked_optimizer(optimizer: Any) -> Any:
+    if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an object such as optax.adam(0.1), not {optimizer!r}.")
-    rng, budget = generator(call.seed, method), make_budget(call.max_simulations, call.max_seconds)
-    with opened(
-        call.model, call.data, call.summaries, call.inputs, budget, call.progress
-    ) as runner:
-        free, is_mode = runner.simulator.prior.free, method == "optimize"
-        if integers := [item.name for item in free if item.integer and is_mode]:
-            raise ValueError(
-                f"optimize needs continuous parameters, but {integers} are integers. Fix them "
-                "with model.fix, or use jaxsl.sample."
-            )
-        plan = estimation_plan(
-            call.likelihood, call.simulations_per_step, len(runner.problem.observed)
-        )
-        frame, found = find_peak(rng, runner, plan, call.init)
-        box, size = runner.black_box(found.selection), len(found.selection.kept)
-        # With fresh noise at each step, an estimate that is unbiased on the log scale needs few.
-        few = plan.likelihood._is_plug_in and not is_mode
-        simulations = (
-            modest_simulations(plan.likelihood, None, size) if few else ample_simulations(size)
-        )
-        tuned = TunedLikelihood(
-            box, plan.likelihood, found.likelihood_state, plan.simulations or simulations
-        )
-        shape, steps = fit(rng, runner, tuned, frame, optimizer or default_optimizer, call.steps)
-
-        names = [entry for x in free for entry in entry_names(x.name, x.free_shape or ())]
-        groups = {"mode": parameter_group(runner, shape.mean, ())} if is_mode else {}
-        groups["unconstrained"] = xr.Dataset(
-            {"location": ("row", shape.mean), "covariance": (("row", "column"), shape.covariance)},
-            {"row": names, "column": names},
-        )
-        attrs = {
-            "likelihood": repr(plan.likelihood),
-            "simulations_per_step": tuned.simulations,
-            "steps": steps,
-        }
-        positions = _draws(rng, runner, shape, draws)
-        return posterior_result(runner, method, positions, found.selection, attrs, **groups)
+    return optimizer
 
 
-def find_peak(rng: Generator, runner: Runner, plan: Plan, init: Any) -> tuple[Shape, Population]:
-    """The rough shape of the heaviest peak, and what else the search found."""
+def find_peak(rng: Generator, runner: Runner, plan: Plan, init: Any) -> Summit:
+    """Run the search of `sample`. It warns if the model misfits, or there are several peaks."""
     population = begin(rng, runner, plan, [Search()], read_start(rng, runner, init, 1), 32)
-    population = search(rng, runner, plan, population, thorough=False)
-    peaks, box = population.peaks, runner.black_box(population.selection)
+    population = completed(search(rng, runner, plan, population, thorough=False))
+    peaks, box = population.modes.peaks, runner.black_box(population.selection)
     assert peaks is not None, "the search sets them"
     pilot = run_pilot(rng, box, plan.likelihood, population.positions)
     report_misfit(runner, plan.likelihood, pilot, population)
@@ -118,9 +88,37 @@ def find_peak(rng: Generator, runner: Runner, plan: Plan, init: Any) -> tuple[Sh
             "only the heaviest. Use jaxsl.sample, or choose one with init=.",
             ConvergenceWarning,
         )
-    best = peaks.weight.argmax()
-    return Shape(peaks.mean[best], peaks.factor[best]), population._replace(
-        likelihood_state=pilot.state
+    best, simulations = peaks.weight.argmax(), ample_simulations(len(box.observed))
+    tuned = TunedLikelihood(box, plan.likelihood, pilot.state, plan.simulations or simulations)
+    return Summit(Shape(peaks.mean[best], peaks.factor[best]), tuned, population.selection)
+
+
+def gaussian_fit(
+    rng: Generator,
+    runner: Runner,
+    method: str,
+    summit: Summit,
+    found: Outcome[Approximation],
+    draws: int,
+) -> Fit:
+    (shape, steps), free = found.answer(), runner.simulator.prior.free
+    names = [entry for x in free for entry in entry_names(x.name, x.free_shape or ())]
+    unconstrained = xr.Dataset(
+        {"location": ("row", shape.mean), "covariance": (("row", "column"), shape.covariance)},
+        {"row": names, "column": names},
+    )
+    attrs = {
+        "likelihood": repr(summit.tuned.likelihood),
+        "simulations_per_step": summit.tuned.simulations,
+        "steps": steps,
+    }
+    return Fit(
+        method,
+        _draws(rng, runner, shape, draws)[None],
+        selection=summit.selection,
+        stopped=found.stopped,
+        groups={"unconstrained": unconstrained},
+        attrs=attrs,
     )
 
 

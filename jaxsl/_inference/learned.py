@@ -1,93 +1,108 @@
 """The rest of a fit whose summaries are not normal: learn, draw, check."""
 
-import contextlib
 import math
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import xarray as xr
 from numpy.random import Generator
 
 from jaxsl._estimation.selection import Selection
-from jaxsl._inference.learning import Ending, learn_posterior
+from jaxsl._inference.learning import error_of, learning
+from jaxsl._inference.options import Request
+from jaxsl._learning.learner import LearnedPosterior
 from jaxsl._messages.exceptions import MisfitWarning, SamplingWarning, Stopped
 from jaxsl._results.conflict import conflict
-from jaxsl._results.convergence import Goal, examine
-from jaxsl._results.groups import draw_groups, fit_attrs, simulations_group, statistics_group
-from jaxsl._results.learned import imprecision, learned_attrs, unreached
-from jaxsl._results.verdict import failure_warning
+from jaxsl._results.convergence import examine
+from jaxsl._results.fit import Fit
+from jaxsl._results.groups import DRAWS, parameter_group, statistics_group
+from jaxsl._results.learned import imprecision, unreached
+from jaxsl._results.verdict import NOTABLE, failure_warning
+from jaxsl._runner.clock import Clock
+from jaxsl._runner.driver import attempt, drive
 from jaxsl._runner.runner import Runner
-from jaxsl._statistics.em import Parts
+from jaxsl._statistics.em import Parts, parts_of
 from jaxsl._statistics.mixture import Mixture
-from jaxsl.stages._precision import warn_of_rounding
+from jaxsl._statistics.normal_mixtures import best_mixture, blended
+from jaxsl.stages._base import Population
 
 _KEPT = 0.1, 0.4  # the least and most of a budget that is kept for the draws and their predictions
 _USUAL_DRAWS = 4000  # in all. They are cheap, and fewer would add to the error
-_NOTABLE_FAILURES = 0.01
+_MOST_COVERED = 3000  # draws of chains that a mixture is fitted to; more only cost time
+_METHOD = "learned posterior"
 
 
-def draws_wanted(goal: Goal, chains: int) -> int:
-    """Of each chain."""
-    return goal.draws or math.ceil(max(_USUAL_DRAWS, 1.5 * goal.ess) / chains)
-
-
-def learned_from(
+def learned_fit(
     rng: Generator,
     runner: Runner,
-    peaks: Mixture,
-    selection: Selection,
-    from_prior: bool,
-    draws: int,
-) -> Ending:
-    """It leaves enough of a budget to simulate once at each of the `draws`, if it can."""
-    budget, kept = runner.budget, np.clip(draws / max(runner.budget.simulations_left, 1), *_KEPT)
+    request: Request,
+    seed: str,
+    clock: Clock,
+    population: Population,
+    set_aside: np.ndarray | None = None,
+) -> Fit:
+    """Learn the posterior around the search's peaks, and any chains that were `set_aside`."""
+    (goal, chains), selection = (request.goal, request.plan.chains), population.selection
+    draws = goal.draws or math.ceil(max(_USUAL_DRAWS, 1.5 * goal.ess) / chains)
+    # Keep enough of a budget to simulate once at each draw.
+    budget = runner.budget
+    kept = np.clip(chains * draws / max(budget.simulations_left, 1), *_KEPT)
     budget.allow(1 - kept, budget.simulations, budget.seconds)
-    guess = Parts(peaks.weight, peaks.mean, peaks.factor @ peaks.factor.mT)
-    try:
-        return learn_posterior(
-            rng, runner, guess, from_prior, lambda rows: bool(_misfits(runner, selection, rows))
-        )
-    finally:
-        budget.allow(1.0)
+    peaks, misfits = _peaks(population.modes.peaks, set_aside), partial(_misfits, runner, selection)
+    learned, stopped = drive(learning(rng, runner, peaks, request.init is None, misfits))
+    budget.allow(1.0)
+    if stopped == "interrupt" and learned is None and set_aside is None:
+        raise Stopped(stopped)
+
+    clock.read("sampling")
+    runner, before = runner.unjournalled(), budget.simulations
+    doubts = imprecision(learned and error_of(learned), stopped, before)
+    fit = Fit(_METHOD, np.zeros((chains, 0, runner.size)), selection=selection)
+    if learned is not None:
+        fit = _drawn(rng, runner, learned, (chains, draws), goal.ess, selection)
+    attrs = fit.attrs | {"seed": seed, "chains": chains, "normality_checked": 1}
+    groups = {}
+    if set_aside is not None:
+        groups["synthetic_posterior"] = parameter_group(runner, set_aside, DRAWS)
+    return replace(
+        fit,
+        doubts=[*doubts, *fit.doubts],
+        stopped=stopped if doubts else "",
+        groups=groups,
+        attrs=attrs | clock.attrs(budget.simulations - before),
+    )
 
 
-def learned_result(
-    rng: Generator, runner: Runner, ending: Ending, goal: Goal, chains: int, selection: Selection
-) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """The groups and the attributes. It warns. The `selection` leaves out what repeats others."""
-    (learned, stopped), size = ending, runner.size
-    doubts: list[SamplingWarning] = [
-        *imprecision(ending.error if learned else None, stopped, runner.budget.simulations)
-    ]
-    attrs: dict[str, Any] = {"stopped": stopped if doubts else ""}
-    if learned is None:
-        groups = draw_groups(runner, np.zeros((chains, 0, size)))
-    else:
-        draws = draws_wanted(goal, chains)
-        positions, log_density = learned.draws(rng, chains * draws)
-        rows = _predictions(rng, runner, positions)
-        doubts += _checked(rng, runner, positions, rows, selection)
-        warn_of_rounding(runner, positions)
-        positions = positions.reshape(chains, draws, size)
-        statistics = statistics_group({"lp": log_density.reshape(chains, draws)})
-        predicted = None if rows is None else rows.reshape(chains, draws, -1)
-        groups = draw_groups(runner, positions, statistics, predicted)
-        health = examine(runner, positions, False, goal.ess)
-        attrs |= learned_attrs(ending.error, learned.shape)
-        attrs |= {"ess": health.ess, "r_hat": health.r_hat}
-        attrs |= {"failed_share": np.nan if rows is None else _failed_share(rows)}
-    runner.log.watcher.close()
-    for warning in doubts:
-        runner.log.warn(warning)
-    if runner.log.kept:
-        groups["simulations"] = simulations_group(runner)
-    return groups, fit_attrs(runner, selection) | attrs
+def _peaks(found: Mixture | None, draws: np.ndarray | None) -> Parts:
+    """The search's peaks, and a mixture over any draws of chains, which may have gone further."""
+    mixtures = [] if found is None else [(0.5, parts_of(found))]
+    if draws is not None:
+        draws = draws.reshape(-1, draws.shape[-1])
+        mixtures.insert(0, (0.5, best_mixture(draws[:: -(-len(draws) // _MOST_COVERED)], 4)))
+    return blended(mixtures)
 
 
-def _predictions(rng: Generator, runner: Runner, positions: np.ndarray) -> np.ndarray | None:
-    with contextlib.suppress(Stopped):
-        return runner.simulate(rng, positions)[:, 0]
-    return None
+def _drawn(
+    rng: Generator,
+    runner: Runner,
+    learned: LearnedPosterior,
+    shape: tuple[int, int],
+    ess: float,
+    selection: Selection,
+) -> Fit:
+    """Independent draws, arranged in this `shape` of chains, with a simulation at each."""
+    points, log_density = learned.draws(rng, math.prod(shape))
+    rows = attempt(lambda: runner.simulate(rng, points)[:, 0]).latest
+    doubts, positions = _checked(rng, runner, points, rows, selection), points.reshape(*shape, -1)
+    health = examine(runner, positions, False, ess)
+    attrs = {f"error_{name}": value for name, value in error_of(learned)._asdict().items()}
+    attrs |= {"ess": health.ess, "r_hat": health.r_hat}
+    attrs |= {"failed_share": np.nan if rows is None else _failed_share(rows)}
+    statistics = statistics_group({"lp": log_density.reshape(shape)})
+    predicted = None if rows is None else rows.reshape(*shape, -1)
+    return Fit(
+        _METHOD, positions, statistics, predicted, selection, learned.shape, doubts, attrs=attrs
+    )
 
 
 def _checked(
@@ -107,7 +122,7 @@ def _checked(
         ]
     misfits = _misfits(runner, selection, rows)
     found: list[SamplingWarning] = [*(misfits or conflict(rng, runner, positions))]
-    if (share := _failed_share(rows)) >= _NOTABLE_FAILURES:
+    if (share := _failed_share(rows)) >= NOTABLE:
         which = f"{share:.1%} of the simulations at the posterior"
         found.append(failure_warning(runner.simulator.model, which))
     return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -42,56 +42,41 @@ class Design(NamedTuple):
     density: mixture.Mixture | None  # None for the prior, drawn site by site
 
 
-class Ending(NamedTuple):
-    learned: LearnedPosterior | None  # None if not even one round could be finished
-    stopped: str | None  # the budget, signal or misfit that ended it while the error was not small
-
-    @property
-    def error(self) -> Change:
-        assert self.learned is not None
-        return error_of(self.learned)
-
-
 def error_of(learned: LearnedPosterior) -> Change:
     return combined(learned.disagreement, learned.miscalibration, learned.moved)
 
 
-def learn_posterior(
+def learning(
     rng: Generator,
     runner: Runner,
     peaks: Parts,
     from_prior: bool,
-    misses: Callable[[np.ndarray], bool],
-) -> Ending:
-    """Around `peaks` and, if `from_prior`, wherever else a network finds mass.
+    misfits: Callable[[np.ndarray], list[Any]],
+) -> Iterator[LearnedPosterior]:
+    """The posterior after each round, until its estimated error is small.
 
-    It gives up if round after round of summaries `misses` the observation.
+    It simulates around `peaks` and, if `from_prior`, wherever else a network finds mass. It stops
+    with the reason "misfit" if the summaries of several rounds in a row have `misfits`.
     """
-    learned, budget, missed = None, runner.budget, 0
+    budget, missed = runner.budget, 0
     if learns_from_rows(runner):
         heaviest = np.argmax(peaks.weight)
         peak = Shape(peaks.mean[heaviest], np.linalg.cholesky(peaks.covariance[heaviest]))
         runner.log.watcher.stage("learn")
-        try:
-            runner = with_learned_score(rng, runner, peak, threads(runner))
-        except Stopped as stop:
-            return Ending(None, stop.reason)
+        runner = with_learned_score(rng, runner, peak, threads(runner))
     left = budget.simulations_left if budget.max_simulations < np.inf else USUAL_LIMIT
     room = budget.max_memory / _BYTES_PER_VALUE / (runner.size + len(runner.problem.observed))
-    limit = "max_memory" if room < left else "max_simulations"
     answers = rounds(rng, runner, peaks, from_prior, min(left, room))
-    try:
-        for number, (learned, rows) in enumerate(answers, 1):
-            error, missed = error_of(learned), missed + 1 if misses(rows[:_JUDGED]) else 0
-            note = f", error {error.mean:.2f} sd" if number > 1 else None
-            runner.log.watcher.update(0, budget.simulations, note)
-            if number >= len(_FIRST_ROUNDS) and not error.exceeds(SMALL):
-                return Ending(learned, None)
-            if number >= len(_FIRST_ROUNDS) and missed >= _MOST_MISSES:
-                return Ending(learned, "misfit")
-    except Stopped as stop:
-        return Ending(learned, stop.reason)
-    return Ending(learned, limit)
+    for number, (learned, rows) in enumerate(answers, 1):
+        yield learned
+        error, missed = error_of(learned), missed + 1 if misfits(rows[:_JUDGED]) else 0
+        note = f", error {error.mean:.2f} sd" if number > 1 else None
+        runner.log.watcher.update(0, budget.simulations, note)
+        if number >= len(_FIRST_ROUNDS) and not error.exceeds(SMALL):
+            return
+        if number >= len(_FIRST_ROUNDS) and missed >= _MOST_MISSES:
+            raise Stopped("misfit")
+    raise Stopped("max_memory" if room < left else "max_simulations")
 
 
 def round_sizes(most: float) -> Iterator[int]:

@@ -4,17 +4,17 @@ import inspect
 import json
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxsl._inference.emulate.calls import emulate, run_emulate
+from jaxsl._inference.emulate.calls import emulate, make_emulation, run_emulate
 from jaxsl._inference.opening import prior_alone
+from jaxsl._inference.options import Call, make_request
 from jaxsl._inference.sample import run_sample, sample
 from jaxsl._inference.sharing import sharing
 from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, warn_user
@@ -22,7 +22,7 @@ from jaxsl._model.inspection import held, traced
 from jaxsl._model.model import Model
 from jaxsl._model.problem import UndefinedSummaries, bind
 from jaxsl._results.groups import DRAWS, common_attrs, parameter_group
-from jaxsl._results.netcdf import as_result
+from jaxsl._results.netcdf import Result, as_result
 from jaxsl._results.table import Results
 from jaxsl._runner import devices
 from jaxsl._runner.signals import catching_signals
@@ -30,7 +30,11 @@ from jaxsl.random._keys import generator, random_keys
 
 _MOST_NAMED = 20
 _INTERRUPTED = "Interrupted before any draw was kept."
-METHODS = {"sample": (sample, run_sample), "emulate": (emulate, run_emulate)}
+# For each public call: the function that checks its own arguments, and the one that runs it.
+METHODS: dict[str, tuple[Any, Any, Any]] = {
+    "sample": (sample, make_request, run_sample),
+    "emulate": (emulate, make_emulation, run_emulate),
+}
 
 
 def sample_many(
@@ -91,9 +95,9 @@ def fit_all(
     options: dict[str, Any],
     method: str = "sample",
     numbers: Sequence[int] | None = None,
-) -> list[Any]:
+) -> list[Result]:
     """`numbers` give the data sets their seeds and checkpoints, in part of a larger batch."""
-    public, run = METHODS[method]
+    public, requested, run = METHODS[method]
     if isinstance(datasets, Mapping | str) or not len(datasets := list(datasets)):
         raise ValueError("datasets must be a list with at least one data set.")
     inputs = [None] * len(datasets) if inputs is None else inputs
@@ -104,11 +108,13 @@ def fit_all(
     model, inputs, x64 = held(model), list(inputs), jax.config.read("jax_enable_x64")
     bound = inspect.signature(public).bind(model, None, **options)
     bound.apply_defaults()
-    common, numbers = bound.arguments, numbers or range(len(datasets))
-    seeds = random_keys(generator(common["seed"], "many"), max(numbers) + 1)
+    call, request = (_called_with(kind, bound.arguments) for kind in (Call, requested))
+    numbers = numbers or range(len(datasets))
+    seeds = random_keys(generator(call.seed, "many"), max(numbers) + 1)
     _check_all(model, datasets, inputs)
-    shared, interrupted, failures = sharing(model, inputs, common), threading.Event(), []
-    bar = tqdm(total=len(datasets), unit=" data sets", disable=not common["progress"])
+    shared = sharing(call, inputs, request if method == "sample" else None)
+    interrupted, failures = shared.interrupted, []
+    bar = tqdm(total=len(datasets), unit=" data sets", disable=not call.progress)
     bar.mininterval = 0.1 if sys.stderr.isatty() else 30
 
     def fit_as_caller(index: int) -> Any:
@@ -116,12 +122,16 @@ def fit_all(
             return fit(index)
 
     def fit(index: int) -> Any:
-        path = common["checkpoint"] and f"{common['checkpoint']}.{numbers[index]}"
-        own = {"data": datasets[index], "inputs": inputs[index], "seed": seeds[numbers[index]]}
-        own |= {"progress": False, "checkpoint": path, "sharing": shared}
+        own = call._replace(
+            data=datasets[index],
+            inputs=inputs[index],
+            seed=seeds[numbers[index]],
+            progress=False,
+            checkpoint=call.checkpoint and f"{call.checkpoint}.{numbers[index]}",
+        )
         try:
             if not interrupted.is_set():
-                return run(SimpleNamespace(**common | own), interrupted)
+                return run(own, request, shared)
         except Exception as error:  # whatever it is, the other fits must not be lost
             failures.append(error)
             return unfitted(model, inputs[index], described(error))
@@ -131,7 +141,7 @@ def fit_all(
             bar.update()
         return None
 
-    saved, repeated = bool(common["checkpoint"]), threading.Event()
+    saved, repeated = bool(call.checkpoint), threading.Event()
     with bar, catching_signals(interrupted, saved, repeated), devices.one_blas_thread():
         pool = ThreadPoolExecutor(shared.threads)
         try:
@@ -147,6 +157,12 @@ def fit_all(
     if len(failures) == len(datasets):  # the fault is in the call, not in any one data set
         raise failures[0]
     return results
+
+
+def _called_with(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    """Give the function those of the arguments that it takes."""
+    names = inspect.signature(function).parameters
+    return function(**{name: value for name, value in arguments.items() if name in names})
 
 
 def _with_blanks(model: Model, inputs: Sequence[Any], results: list[Any]) -> list[Any]:
@@ -178,7 +194,7 @@ def described(error: Exception) -> str:
     return str(error) if isinstance(error, ValueError | RuntimeError) else repr(error)
 
 
-def unfitted(model: Model, inputs: Any, reason: str, stopped: str = "") -> Any:
+def unfitted(model: Model, inputs: Any, reason: str, stopped: str = "") -> Result:
     """It runs no simulation, as the simulator may be what failed."""
     runner = prior_alone(model, inputs)
     posterior = parameter_group(runner, np.zeros((1, 0, runner.size)), DRAWS)

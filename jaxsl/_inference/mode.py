@@ -1,8 +1,8 @@
 """The posterior mode at fixed noise, and the Laplace approximation around it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,33 @@ from numpy.random import Generator
 
 from jaxsl._inference.estimates import (
     TunedLikelihood,
-    cut_short,
+    estimation_plan,
     noise_seed,
+    warn_of_stop,
 )
-from jaxsl._inference.gaussian_fit import Descent, fit_gaussian, undefined_likelihood
+from jaxsl._inference.gaussian_fit import (
+    Approximation,
+    Descent,
+    Summit,
+    checked_optimizer,
+    find_peak,
+    gaussian_fit,
+    undefined_likelihood,
+)
+from jaxsl._inference.opening import opened
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._messages.text import figure
 from jaxsl._model.model import Model
-from jaxsl._runner.runner import Runner
+from jaxsl._results.fit import result_of
+from jaxsl._results.groups import parameter_group
+from jaxsl._results.netcdf import Result
+from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import drive
+from jaxsl._runner.log import Log
 from jaxsl._statistics.clouds import Shape
+from jaxsl._statistics.laplace import derivatives
+from jaxsl.random._keys import generator
 
 Loss = Callable[[np.ndarray], np.ndarray]  # of whitened points [n, p]
 
@@ -48,7 +65,7 @@ def optimize(
     max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
-) -> Any:
+) -> Result:
     """The posterior mode at fixed noise, with a Laplace approximation (Tierney and Kadane 1986).
 
     The mode is that of the density in unconstrained space, Jacobian included, so it never lies on
@@ -76,38 +93,52 @@ def optimize(
         >>> round(float(jaxsl.optimize(model, 7.0, progress=False)["mode"]["level"]))
         7
     """
-    steps = whole_number("steps", steps)
-    call = SimpleNamespace(**locals())
+    steps, draws = whole_number("steps", steps), whole_number("draws", draws)
     # The large eps makes it Newton's method near the mode, where plain Adam would rattle.
     default = optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.3, b2=0.9, eps=0.7)
-    return fit_gaussian("optimize", call, default, _laplace)
+    optimizer = checked_optimizer(default if optimizer is None else optimizer)
+    rng, budget = generator(seed, "optimize"), make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, budget, progress) as runner:
+        if integers := [item.name for item in runner.simulator.prior.free if item.integer]:
+            raise ValueError(
+                f"optimize needs continuous parameters, but {integers} are integers. Fix them "
+                "with model.fix, or use jaxsl.sample."
+            )
+        plan = estimation_plan(likelihood, simulations_per_step, len(runner.problem.observed))
+        summit = find_peak(rng, runner, plan, init)
+        passes = _laplace(rng, runner.log, summit, optimizer, steps)
+        found = drive(passes, Approximation(summit.frame, 0)).unless_interrupted()
+        warn_of_stop(runner, found.stopped, "the mode and the covariance are rough")
+        fit = gaussian_fit(rng, runner, "optimize", summit, found, draws)
+        mode = parameter_group(runner, found.answer().shape.mean, ())
+        return result_of(runner, replace(fit, groups={"mode": mode} | fit.groups))
 
 
 def _laplace(
-    rng: Generator, runner: Runner, tuned: TunedLikelihood, frame: Shape, optimizer: Any, steps: int
-) -> tuple[Shape, int]:
-    """The Gaussian at the mode, and the steps taken."""
-    noise, total, problem = noise_seed(rng), 0, ""
+    rng: Generator, log: Log, summit: Summit, optimizer: Any, steps: int
+) -> Iterator[Approximation]:
+    """The Gaussian at the best point so far. At the end of each pass it gets a new covariance."""
+    frame, noise, total, problem = summit.frame, noise_seed(rng), 0, ""
     for _ in range(_MOST_PASSES):
-        loss = partial(_loss, tuned, noise, frame)
-        point, taken = _descend(runner, loss, optimizer, steps)
-        frame, total = Shape(frame.mean + frame.factor @ point, frame.factor), total + taken
-        try:
-            factor, problem = _curvature(loss, point)
-        except Stopped as stop:
-            cut_short(runner, stop, "the mode and the covariance are rough")
-            return frame, total
+        loss = partial(_loss, summit.tuned, noise, frame)
+        log.watcher.stage("optimize", steps)
+        for taken, point in enumerate(_descent(loss, len(frame.mean), optimizer, steps)):
+            moved = Shape(frame.mean + frame.factor @ point, frame.factor)
+            log.spend(0, min(taken, 1))
+            yield Approximation(moved, total + taken)
+        factor, problem = _curvature(loss, point)
+        frame, total = moved, total + taken
         frame = frame._replace(factor=frame.factor @ factor)
+        yield Approximation(frame, total)
         # If the search misjudged the sds, the differences were too wide or too narrow.
         if np.abs(np.log(np.linalg.svdvals(factor))).max() < np.log(2.5):
             break
     if problem:
-        runner.log.warn(
+        log.warn(
             f"optimize has not converged: {problem}. Raise steps or simulations_per_step, or "
             "use jaxsl.variational or jaxsl.sample, which need no smoothness.",
             ConvergenceWarning,
         )
-    return frame, total
 
 
 def _loss(tuned: TunedLikelihood, noise: int, frame: Shape, points: np.ndarray) -> np.ndarray:
@@ -125,48 +156,26 @@ def _value_and_gradient(loss: Loss, point: np.ndarray) -> tuple[float, np.ndarra
     return float(values[0]), (above - below) / (2 * _STEP)
 
 
-def _descend(runner: Runner, loss: Loss, optimizer: Any, steps: int) -> tuple[np.ndarray, int]:
-    """The best point visited, and the steps taken."""
-    runner.log.watcher.stage("optimize", steps)
-    descent = Descent(optimizer, np.zeros(runner.size))
-    objective = partial(_value_and_gradient, loss)
-    least, best, taken = np.inf, descent.point, 0
-    try:
-        while True:
-            value, gradient = objective(descent.point)
-            if value < least:
-                least, best = value, descent.point
-            if taken == steps or np.linalg.norm(gradient) < _FLAT:
-                break
-            descent.step(objective, value, gradient)
-            runner.log.spend(0, 1)
-            taken += 1
-    except Stopped:  # the curvature costs more than a step, so it will stop too
-        return best, taken
+def _descent(loss: Loss, size: int, optimizer: Any, steps: int) -> Iterator[np.ndarray]:
+    """The best point so far: at the start, and after each step."""
+    descent, objective = Descent(optimizer, np.zeros(size)), partial(_value_and_gradient, loss)
+    least, best = np.inf, descent.point
+    for taken in range(steps + 1):
+        value, gradient = objective(descent.point)
+        if value < least:
+            least, best = value, descent.point
+        yield best
+        if taken == steps or np.linalg.norm(gradient) < _FLAT:
+            break
+        descent.step(objective, value, gradient)
     if least == np.inf:
         raise undefined_likelihood()
-    return best, taken
-
-
-def _derivatives(loss: Loss, point: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the Hessian, from second differences along axes and their pairs."""
-    size = len(point)
-    axes, (first, second) = step * np.eye(size), np.triu_indices(size, 1)
-    offsets = np.vstack([axes, axes[first] + axes[second]])
-    values = loss(np.vstack([point, point + offsets, point - offsets]))
-    above, below = values[1:].reshape(2, -1)
-    with np.errstate(invalid="ignore"):
-        bends = (above + below - 2 * values[0]) / step**2
-        hessian = np.diag(bends[:size])
-        mixed = (bends[size:] - bends[first] - bends[second]) / 2
-        hessian[first, second] = hessian[second, first] = mixed
-        return (above - below)[:size] / (2 * step), hessian
 
 
 def _curvature(loss: Loss, point: np.ndarray) -> tuple[np.ndarray, str]:
     """The Cholesky factor of the inverse Hessian, and any reason to distrust it."""
-    (gradient, hessian), (_, wider) = (_derivatives(loss, point, k * _STEP) for k in (1, 3))
     factor = np.eye(len(point))
+    (gradient, hessian), (_, wider) = (derivatives(loss, point, factor, k * _STEP) for k in (1, 3))
     if not np.isfinite(wider + hessian).all():
         problem = "it ended beside a region with no density, so the covariance is the search's"
     elif np.linalg.eigvalsh(wider)[0] <= 0:

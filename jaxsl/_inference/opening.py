@@ -18,6 +18,7 @@ from jaxsl._results.groups import DRAWS, observed_group, parameter_group
 from jaxsl._results.migration import later_summaries
 from jaxsl._runner.budget import Budget, make_budget
 from jaxsl._runner.devices import one_blas_thread
+from jaxsl._runner.driver import explaining_stops
 from jaxsl._runner.log import Log
 from jaxsl._runner.progress import watcher_for
 from jaxsl._runner.runner import Runner
@@ -98,20 +99,6 @@ def probing(budget: Budget) -> Probing:
             raise Stopped("max_seconds")
 
     return Probing(most=min(Probing().most, budget.simulations_left), before_each=check)
-
-
-@contextmanager
-def explaining_stops(budget: Budget) -> Generator[None]:
-    """For a stop that comes before there is anything to return."""
-    try:
-        yield
-    except Stopped as stop:
-        if stop.reason == "interrupt":
-            raise KeyboardInterrupt from None
-        raise ValueError(
-            f"{budget.limit(stop.reason)} is too little for this call to give any result. Raise "
-            "it, or ask for less."
-        ) from None
 
 
 @contextmanager

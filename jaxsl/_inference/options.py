@@ -1,17 +1,64 @@
-"""From the arguments of `sample` to checked values."""
+"""From the arguments of a public call to checked values."""
 
+import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsl._messages.arguments import is_auto, positive_number, whole_number
+from jaxsl._model.model import Model
 from jaxsl._results.convergence import Goal
 from jaxsl.likelihoods._resolve import as_likelihood
 from jaxsl.mcmc._parts import check_kinds, check_simulations
 from jaxsl.proposals import History, Independent
 from jaxsl.stages import Adapt, Burnin, Guided, Search
 from jaxsl.stages._base import Plan, Stage
+
+
+class Call(NamedTuple):
+    """The arguments that `sample` and `emulate` have in common."""
+
+    model: Model
+    data: Any
+    summaries: Any
+    inputs: Any
+    max_simulations: float | None
+    max_seconds: float | None
+    seed: Any
+    progress: bool
+    checkpoint: str | os.PathLike[str] | None
+    max_memory: float | str | None = None
+
+
+class Request(NamedTuple):
+    """The rest of what `sample` is asked for."""
+
+    plan: Plan
+    goal: Goal
+    schedule: list[Stage] | None  # None for the automatic warm-up
+    init: Any
+    may_learn: bool  # no argument asks for chains, so the posterior may be learned instead
+
+
+def make_request(
+    chains: Any,
+    draws: Any,
+    ess: Any,
+    simulations_per_step: Any,
+    likelihood: Any,
+    refresh: Any,
+    warmup: Any,
+    proposal: Any,
+    init: Any,
+    keep_simulations: Any,
+) -> Request:
+    named = "gaussian" if is_auto(likelihood) else likelihood
+    plan = make_plan(named, proposal, refresh, simulations_per_step, chains, keep_simulations)
+    draws = None if draws is None else whole_number("draws", draws)
+    goal, schedule = Goal(draws, positive_number("ess", ess)), _schedule(warmup, init is not None)
+    may_learn = all(map(is_auto, (likelihood, proposal, refresh, warmup, simulations_per_step)))
+    return Request(plan, goal, schedule, init, may_learn)
 
 
 def make_plan(
@@ -29,13 +76,7 @@ def make_plan(
     )
 
 
-def make_goal(draws: Any, ess: Any) -> Goal:
-    return Goal(
-        None if draws is None else whole_number("draws", draws), positive_number("ess", ess)
-    )
-
-
-def make_schedule(warmup: Any, placed: bool) -> list[Stage] | None:
+def _schedule(warmup: Any, placed: bool) -> list[Stage] | None:
     """The stages, or None for the automatic warm-up. `placed` says whether a start was given."""
     if is_auto(warmup):
         return None

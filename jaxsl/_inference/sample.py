@@ -1,37 +1,32 @@
 """`jaxsl.sample`."""
 
 import os
-import threading
 from dataclasses import replace
-from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from jaxsl._inference.drawing import require_room_for_draws
 from jaxsl._inference.fit import fit
 from jaxsl._inference.opening import opened, unobserved, warn_of_model
-from jaxsl._inference.options import check_sizes, make_goal, make_plan, make_schedule
+from jaxsl._inference.options import Call, Request, check_sizes, make_request
+from jaxsl._inference.resuming import checkpoint_for
 from jaxsl._inference.sharing import Sharing
-from jaxsl._messages.arguments import is_auto
 from jaxsl._model.model import Model
 from jaxsl._model.shortened import at_length_of
-from jaxsl._results.checkpoints import Checkpoint
 from jaxsl._results.convergence import first_length
 from jaxsl._results.files import exclusive
-from jaxsl._results.fingerprint import compare_probes, fingerprint, probes, replay, require_same
-from jaxsl._results.netcdf import is_amortized
+from jaxsl._results.fit import result_of
+from jaxsl._results.netcdf import Result, is_amortized
 from jaxsl._results.starts import Start, read_start
 from jaxsl._runner.budget import Budget, make_budget
 from jaxsl._runner.forecast import Forecast, typical_effort
 from jaxsl._runner.runner import Runner
 from jaxsl.mcmc._parts import check_noise
-from jaxsl.random._keys import generator, seed_key
+from jaxsl.random._keys import generator
 from jaxsl.refresh import Fresh
-from jaxsl.stages._base import Plan
 from jaxsl.stages._precision import Unresolved
-from jaxsl.stages._runs import provisional
 
 
 def sample(
@@ -56,7 +51,7 @@ def sample(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     keep_simulations: bool = False,
-) -> Any:
+) -> Result:
     """Draw from the posterior given the summaries.
 
     Where the summaries are normal enough, it runs synthetic likelihood chains. Where they are not,
@@ -102,94 +97,62 @@ def sample(
         >>> round(float(result.posterior["level"].mean()))
         7
     """
-    return run_sample(SimpleNamespace(**locals()))
+    limits = max_simulations, max_seconds
+    call = Call(model, data, summaries, inputs, *limits, seed, progress, checkpoint, max_memory)
+    parts = simulations_per_step, likelihood, refresh, warmup, proposal
+    return run_sample(call, make_request(chains, draws, ess, *parts, init, keep_simulations))
 
 
-def run_sample(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
-    """`sample`, given its arguments. As one of many, it shares `interrupted` and does not warn."""
+def run_sample(call: Call, request: Request, batch: Sharing | None = None) -> Result:
+    """Fit in the model's precision, and again in float64 if float32 proves too coarse."""
     budget = make_budget(call.max_simulations, call.max_seconds, call.max_memory)
-    budget.interrupted = interrupted or budget.interrupted
+    budget.interrupted = batch.interrupted if batch else budget.interrupted
     try:
-        return _run(call, budget, interrupted is not None, None)
+        return _run(call, request, batch, budget)
     except Unresolved as error:
         if call.model.dtype is not None:
             raise
         cause = error.cause
     budget.allow(1.0)
-    wider = SimpleNamespace(**vars(call) | {"model": call.model.replace(dtype=np.float64)})
-    return _run(wider, budget, interrupted is not None, cause)
+    wider = call._replace(model=call.model.replace(dtype=np.float64))
+    return _run(wider, request, batch, budget, cause)
 
 
-def _run(call: SimpleNamespace, budget: Budget, quiet: bool, widened: str | None) -> Any:
-    """`widened` is why float64 has taken the place of float32, if it has."""
-    choices = call.proposal, call.refresh, call.simulations_per_step
-    likelihood = "gaussian" if is_auto(call.likelihood) else call.likelihood
-    plan = make_plan(likelihood, *choices, call.chains, call.keep_simulations)
-    may_learn = all(map(is_auto, (call.likelihood, *choices, call.warmup)))
-    goal, rng = make_goal(call.draws, call.ess), generator(call.seed, "sample")
-    schedule = make_schedule(call.warmup, call.init is not None)
-    model, inputs = call.model, call.inputs
-    if is_amortized(call.init) and call.data is not None:  # which a network takes at any length
+def _run(
+    call: Call, request: Request, batch: Sharing | None, budget: Budget, widened: str | None = None
+) -> Result:
+    """`widened` is the reason why float64 has taken the place of float32, if it has."""
+    model, inputs, rng = call.model, call.inputs, generator(call.seed, "sample")
+    if is_amortized(request.init) and call.data is not None:  # a network takes any length of data
         model, inputs = at_length_of(model, unobserved(model, inputs, budget).problem, call.data)
     observed = model, call.data, call.summaries, inputs
     with (
         exclusive(call.checkpoint),
-        opened(*observed, budget, call.progress, call.checkpoint, quiet, False) as runner,
+        opened(*observed, budget, call.progress, call.checkpoint, bool(batch), False) as runner,
     ):
-        shared = getattr(call, "sharing", Sharing())
-        runner, size = replace(runner, together=shared.together), len(runner.problem.observed)
-        runner.log.kept = [] if plan.keep_simulations else None
-        runner.log.forecast = Forecast(typical_effort(runner.size, size)[1])
-        check_sizes(plan, schedule or [], runner.size, size)
-        require_room_for_draws(runner, plan.chains, first_length(goal, plan.chains))
-        start = read_start(rng, runner, call.init, plan.chains)
-        start = start._replace(shared=shared.search_for(runner.simulator))
-        check_noise(plan.refresh or Fresh(), runner.problem)
-        program = plan.likelihood._program(provisional(runner.simulator, plan, size), size)
-        settings = {
-            "likelihood": repr(plan.likelihood),
-            "proposal": repr(plan.proposal),
-            "warmup": "auto" if schedule is None else repr(schedule),
-            "seed": str(int("".join(f"{half:08x}" for half in seed_key(call.seed)), 16)),
-        }
-        # Starting again would lose what an earlier call saved.
-        checkpoint, resumed = None, call.checkpoint is not None and os.path.exists(call.checkpoint)
-        runner = replace(runner, may_widen=call.model.dtype is None and not resumed)
-        if call.checkpoint is not None:
-            found = fingerprint(runner, settings | _requested(plan, may_learn), program)
-            found |= {"widened": widened}
-            checkpoint = _checkpoint(runner, call.checkpoint, found, start)
-        warn_of_model(runner, call.inputs)
-        if widened:
-            advice = 'It is fitted in float64. To silence this, use Model(dtype="float64").'
-            runner.log.warn(f"{widened} {advice}")
-        if not runner.simulator.probed.repeatable:
-            plan = plan._replace(refresh=Fresh())
-        learning = generator(call.seed, "learning") if may_learn else None
-        return fit(rng, runner, plan, goal, schedule, start, checkpoint, settings, learning)
+        # Starting again in float64 would lose what an earlier call saved.
+        resumed = call.checkpoint is not None and os.path.exists(call.checkpoint)
+        may_widen, together = call.model.dtype is None and not resumed, batch and batch.together
+        runner = replace(runner, together=together, may_widen=may_widen)
+        start = _prepared(rng, runner, request)
+        start = start._replace(shared=batch and batch.search_for(runner.simulator))
+        with checkpoint_for(runner, call, request, start, widened) as checkpoint:
+            warn_of_model(runner, call.inputs)
+            if widened:
+                advice = 'It is fitted in float64. To silence this, use Model(dtype="float64").'
+                runner.log.warn(f"{widened} {advice}")
+            if not runner.simulator.probed.repeatable:  # its noise cannot be used twice
+                request = request._replace(plan=request.plan._replace(refresh=Fresh()))
+            return result_of(runner, fit(rng, runner, request, start, checkpoint, call.seed))
 
 
-def _requested(plan: Plan, may_learn: bool) -> dict[str, Any]:
-    return {
-        "chains": plan.chains,
-        "simulations_per_step": plan.simulations or "auto",
-        "refresh": repr(plan.refresh or "auto"),
-        "keep_simulations": plan.keep_simulations,
-        "method": "auto" if may_learn else "synthetic likelihood",
-    }
-
-
-def _checkpoint(runner: Runner, path: Any, found: dict[str, Any], start: Start) -> Checkpoint:
-    """Start one, or make sure that it belongs to the run whose fingerprint was `found`."""
-    checkpoint = Checkpoint(path, runner.log.warn)
-    found["numbers"]["init"] = [] if start.positions is None else [start.positions]
-    stored = checkpoint.identity
-    # A run that has just been widened had saved nothing that is sound.
-    if stored is None or (found["widened"] and stored["described"]["dtype"] == "float32"):
-        checkpoint.start(found | {"probes": probes(runner, start, None)})
-    elif stored.get("widened") and runner.simulator.dtype != np.float64:
-        raise Unresolved(stored["widened"])
-    elif not require_same(stored, found, path):
-        compare_probes(runner, start, stored, path)
-        checkpoint.replay = partial(replay, runner, stored["platform"], path)
-    return checkpoint
+def _prepared(rng: Generator, runner: Runner, request: Request) -> Start:
+    """Refuse a request that cannot work with this model, set up the log, and read `init`."""
+    plan, size = request.plan, len(runner.problem.observed)
+    runner.log.kept = [] if plan.keep_simulations else None
+    runner.log.forecast = Forecast(typical_effort(runner.size, size)[1])
+    check_sizes(plan, request.schedule or [], runner.size, size)
+    require_room_for_draws(runner, plan.chains, first_length(request.goal, plan.chains))
+    start = read_start(rng, runner, request.init, plan.chains)
+    check_noise(plan.refresh or Fresh(), runner.problem)
+    return start

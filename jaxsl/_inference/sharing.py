@@ -1,19 +1,19 @@
 """What the fits of a batch have in common: a survey of the prior, and the device."""
 
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxsl._inference.opening import unobserved
-from jaxsl._messages.arguments import is_auto
-from jaxsl._messages.exceptions import Stopped
+from jaxsl._inference.options import Call, Request
 from jaxsl._model.calling import declares
 from jaxsl._model.inspection import traced
-from jaxsl._model.model import Model
 from jaxsl._model.simulator import Simulator
 from jaxsl._runner import devices
 from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import attempt
 from jaxsl._runner.runner import digest
 from jaxsl._runner.together import Together
 from jaxsl.random._keys import generator
@@ -25,45 +25,46 @@ _THREADS_ON_CPU, _THREADS_ON_ACCELERATOR = 8, 32
 
 
 class Sharing(NamedTuple):
+    """A fit that has one is part of a batch, and so keeps its warnings for the batch to give."""
+
+    interrupted: threading.Event
     threads: int = 1
     together: Together | None = None
     search: SharedSearch | None = None
     simulator: Simulator | None = None  # that the search is for
 
     def search_for(self, simulator: Simulator) -> SharedSearch | None:
-        """A fit may have switched to float64, or to the rewriting of its checkpoint."""
+        """None for a fit that has switched to float64."""
         return self.search if simulator == self.simulator else None
 
 
-def sharing(model: Model, inputs: Sequence[Any], options: Mapping[str, Any]) -> Sharing:
-    """For data sets with these inputs, and these arguments of `sample` or `emulate`."""
-    if model._workers:
-        return Sharing()
-    simulator, count = traced(model, inputs[0])[0], len(inputs)
+def sharing(call: Call, inputs: Sequence[Any], request: Request | None) -> Sharing:
+    """For data sets with these inputs. There is a `request` if they are fitted by `sample`."""
+    interrupted, count = threading.Event(), len(inputs)
+    if call.model._workers:
+        return Sharing(interrupted)
+    simulator = traced(call.model, inputs[0])[0]
     threads, together = min(devices.workers(), _THREADS_ON_CPU), None
     if jax.process_count() > 1:  # hosts must keep in step
         threads = 1
-    elif "chains" in options and simulator.accelerated and jax.local_device_count() == 1:
+    elif request and simulator.accelerated and jax.local_device_count() == 1:
         together = Together(threads := min(count, _THREADS_ON_ACCELERATOR))
-    elif "chains" in options and count >= LEAST_TO_SHARE and threads == devices.workers():
+    elif request and count >= LEAST_TO_SHARE and threads == devices.workers():
         together = Together(threads)
-    automatic = "chains" in options and is_auto(options["warmup"]) and options["init"] is None
-    if not automatic or options["keep_simulations"] or count < LEAST_TO_SHARE:
-        return Sharing(threads, together)
-    return Sharing(threads, together, _search(model, inputs, options), simulator)
+    searches = request and request.schedule is None and request.init is None
+    if not searches or request.plan.keep_simulations or count < LEAST_TO_SHARE:
+        return Sharing(interrupted, threads, together)
+    return Sharing(interrupted, threads, together, _search(call, inputs), simulator)
 
 
-def _search(model: Model, inputs: Sequence[Any], options: Mapping[str, Any]) -> SharedSearch | None:
-    distinct = {digest(*jax.tree.leaves(traced(model, own)[1])) for own in inputs}
-    if len(distinct) > 1 or declares(model.summarize, "observed"):
+def _search(call: Call, inputs: Sequence[Any]) -> SharedSearch | None:
+    distinct = {digest(*jax.tree.leaves(traced(call.model, own)[1])) for own in inputs}
+    if len(distinct) > 1 or declares(call.model.summarize, "observed"):
         return SharedSearch()  # each takes a survey of its own
-    budget = make_budget(options["max_simulations"], options["max_seconds"], options["max_memory"])
+    budget = make_budget(call.max_simulations, call.max_seconds, call.max_memory)
     budget.max_simulations *= SURVEY_SHARE * len(inputs)
     budget.max_seconds *= SURVEY_SHARE * len(inputs)
-    runner = unobserved(model, inputs[0], budget)
+    runner = unobserved(call.model, inputs[0], budget)
     if runner.simulator.prior.improper or budget.max_simulations < SURVEY:
         return None
-    try:
-        return shared_search(generator(options["seed"], "survey"), runner, len(inputs))
-    except Stopped:
-        return None
+    return attempt(shared_search, generator(call.seed, "survey"), runner, len(inputs)).latest

@@ -1,7 +1,8 @@
 """A full-rank Gaussian fit to the posterior, by score-function gradients."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,32 @@ from numpy.random import Generator
 from jaxsl._estimation.plug_in import plug_in
 from jaxsl._inference.estimates import (
     TunedLikelihood,
-    cut_short,
+    estimation_plan,
     noise_seed,
+    warn_of_stop,
 )
-from jaxsl._inference.gaussian_fit import Descent, fit_gaussian, undefined_likelihood
+from jaxsl._inference.gaussian_fit import (
+    Approximation,
+    Descent,
+    Summit,
+    checked_optimizer,
+    find_peak,
+    gaussian_fit,
+    undefined_likelihood,
+)
+from jaxsl._inference.opening import opened
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning
 from jaxsl._messages.text import figure
 from jaxsl._model.model import Model
-from jaxsl._runner.runner import Runner
+from jaxsl._results.fit import result_of
+from jaxsl._results.netcdf import Result
+from jaxsl._runner.budget import make_budget
+from jaxsl._runner.driver import Outcome, drive
+from jaxsl._runner.log import Log
 from jaxsl._statistics.clouds import Shape, spread
+from jaxsl.mcmc._parts import modest_simulations
+from jaxsl.random._keys import generator
 
 _TOO_FAR = 0.25  # in sds of the mean, and about the same in log sds
 
@@ -47,7 +64,7 @@ def variational(
     max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = True,
-) -> Any:
+) -> Result:
     """A full-rank Gaussian fit in unconstrained space (Ong, Nott, Tran, Sisson and Drovandi 2018).
 
     It uses only values of the likelihood, with fresh noise at each step, so the simulator needs
@@ -75,47 +92,63 @@ def variational(
         >>> round(float(result.posterior["level"].mean()))
         7
     """
-    steps = whole_number("steps", steps, 8)
-    call = SimpleNamespace(**locals())
+    steps, draws = whole_number("steps", steps, 8), whole_number("draws", draws)
     default = optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1), b1=0.5, b2=0.95, eps=0.3)
-    return fit_gaussian("variational", call, default, _fit)
+    optimizer = checked_optimizer(default if optimizer is None else optimizer)
+    rng, budget = generator(seed, "variational"), make_budget(max_simulations, max_seconds)
+    with opened(model, data, summaries, inputs, budget, progress) as runner:
+        plan = estimation_plan(likelihood, simulations_per_step, len(runner.problem.observed))
+        summit = find_peak(rng, runner, plan, init)
+        if plan.simulations is None and plan.likelihood._is_plug_in:
+            # With fresh noise at each step, an estimate that is unbiased in logs needs few.
+            few = modest_simulations(plan.likelihood, None, len(summit.selection.kept))
+            summit = summit._replace(tuned=summit.tuned._replace(simulations=few))
+        path, stopped = drive(
+            _ascent(rng, runner.log, summit, optimizer, steps)
+        ).unless_interrupted()
+        path = path or []
+        warn_of_stop(runner, stopped, f"the fit rests on {len(path)} of {steps} steps")
+        late = path[len(path) // 2 :]
+        shape = _within(summit.frame, np.mean([x for x, _ in late], 0)) if late else summit.frame
+        found = Outcome(Approximation(shape, len(path)), stopped)
+        doubts = [] if stopped else _doubts(*map(np.array, zip(*late, strict=True)))
+        fit = gaussian_fit(rng, runner, "variational", summit, found, draws)
+        return result_of(runner, replace(fit, doubts=doubts))
 
 
-def _fit(
-    rng: Generator, runner: Runner, tuned: TunedLikelihood, frame: Shape, optimizer: Any, steps: int
-) -> tuple[Shape, int]:
-    """The Gaussian, and the steps taken."""
-    runner.log.watcher.stage("variational", steps)
-    size, points, residuals = runner.size, [], []
+def _ascent(
+    rng: Generator, log: Log, summit: Summit, optimizer: Any, steps: int
+) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
+    """The path so far: each step's Gaussian, packed in a vector, and its natural gradient."""
+    log.watcher.stage("variational", steps)
+    size, path = summit.tuned.box.size, []
     descent = Descent(optimizer, np.zeros(size * (size + 3) // 2))
     for _ in range(steps):
         half = rng.standard_normal((2 * size + 6, size))
-        at = partial(_score, tuned, frame, np.vstack([half, -half]), noise_seed(rng))
-        try:
-            loss, gradient, residual = at(descent.point)
-            points.append(descent.point)
-            residuals.append(residual)
-            if np.isfinite(loss):
-                descent.step(lambda point, at=at: at(point)[:2], loss, gradient)
-        except Stopped as stop:
-            cut_short(runner, stop, f"the fit rests on {len(points)} of {steps} steps")
-            late = points[len(points) // 2 :] or [descent.point]
-            return _within(frame, np.mean(late, 0)), len(points)
-        runner.log.spend(0, 1)
-    late = np.array(residuals[steps // 2 :])
-    late = late[np.isfinite(late).all(1)]
-    if len(late) < steps / 4:
+        at = partial(_score, summit.tuned, summit.frame, np.vstack([half, -half]), noise_seed(rng))
+        loss, gradient, residual = at(descent.point)
+        path.append((descent.point, residual))
+        yield path
+        if np.isfinite(loss):
+            descent.step(lambda point, at=at: at(point)[:2], loss, gradient)
+        log.spend(0, 1)
+
+
+def _doubts(points: np.ndarray, residuals: np.ndarray) -> list[SamplingWarning]:
+    """From the second half of the path."""
+    residuals = residuals[np.isfinite(residuals).all(1)]
+    if len(residuals) < len(points) / 2:
         raise undefined_likelihood()
-    fitted = np.array(points[steps // 2 :])
     # An optimiser that leaps about can average to no gradient, and yet to the wrong fit.
-    off = np.abs(late.mean(0)) + late.std(0) / np.sqrt(len(late))
-    if (worst := max(off.max(), fitted.std(0).max() / 2)) > _TOO_FAR:
-        runner.log.warn(
+    off = np.abs(residuals.mean(0)) + residuals.std(0) / np.sqrt(len(residuals))
+    if (worst := max(off.max(), points.std(0).max() / 2)) <= _TOO_FAR:
+        return []
+    return [
+        ConvergenceWarning(
             f"variational has not converged: the fit may be off by {figure(worst)} sds. Raise "
-            "steps or simulations_per_step, change the learning rate, or use jaxsl.sample.",
-            ConvergenceWarning,
+            "steps or simulations_per_step, change the learning rate, or use jaxsl.sample."
         )
-    return _within(frame, fitted.mean(0)), steps
+    ]
 
 
 def _within(frame: Shape, point: np.ndarray) -> Shape:

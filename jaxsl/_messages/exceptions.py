@@ -3,9 +3,6 @@
 import inspect
 import os
 import warnings
-from collections.abc import Generator
-from contextlib import contextmanager
-from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -27,21 +24,10 @@ class NormalityWarning(SamplingWarning):
 
 
 class Stopped(Exception):
-    """The run must end now: "max_simulations", "max_seconds" or "interrupt"."""
+    """The run must end now. `_runner/driver.py` catches this, and turns it into a status."""
 
     def __init__(self, reason: str) -> None:
-        self.reason = reason
-        self.found: dict[str, Any] = {}  # the best that warm-up had to offer by then
-
-
-@contextmanager
-def falling_back_on(**found: Any) -> Generator[None]:
-    """If the work inside is stopped, offer these, unless it has offered something later."""
-    try:
-        yield
-    except Stopped as stop:
-        stop.found = found | stop.found
-        raise
+        self.reason = reason  # "interrupt", a limit such as "max_seconds", or a method's own
 
 
 def warn_user(message: str | Warning, kind: type[Warning] = SamplingWarning) -> None:

@@ -7,7 +7,6 @@ A posterior that is learned is likewise a function of its simulations, which are
 place of the rest of warm-up, or after the draws.
 """
 
-import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +20,7 @@ from jaxsl._estimation.selection import Selection
 from jaxsl._messages import exceptions
 from jaxsl._results.migration import with_levels
 from jaxsl._results.records import RecordFile, Schema
+from jaxsl._results.saving import CheckpointLog
 from jaxsl._runner.chains import Chains, stored_as
 from jaxsl._runner.runner import Journal, Runner
 from jaxsl._statistics.batch import Batch
@@ -32,7 +32,7 @@ from jaxsl.mcmc._step import ChainState, StepInfo, WarmupInfo
 from jaxsl.proposals._guided import Guide
 from jaxsl.proposals._independent import Tuning
 from jaxsl.proposals._walks import Moments, WalkState
-from jaxsl.stages._base import Plan, Population
+from jaxsl.stages._base import Effort, Modes, Plan, Population
 from jaxsl.stages._pilot import Pilot
 from jaxsl.stages._runs import start_run
 from jaxsl.stages._warmup import Warmed
@@ -67,36 +67,28 @@ SCHEMAS = {
     "Adjusted": Schema(Adjusted, "adjustment covariance"),
     "Whitening": Schema(Whitening, "gamma matrix inverse"),
 }
-_POPULATION = {x: x for x in ("survey", "peaks", "pilot", "judged")} | {"hopeless": "gross_misfit"}
 
 
 class Checkpoint(Journal):
+    """The journal of a warm-up, or else its outcome and the draws that followed."""
+
     def __init__(self, path: str | PathLike[str], warn: Callable[[str], None]) -> None:
-        self.file, self.warn = RecordFile(path, SCHEMAS), warn
-        self.clock: Callable[[], dict[str, float]] = dict
+        self.log = CheckpointLog(path, "sample", SCHEMAS, warn, SECONDS_BETWEEN_SAVES)
         self.replay: Callable[[Any], bool] = lambda work: True  # see `fingerprint.replay`
-        self.saved_at = time.perf_counter()
-        self.stale = True  # whether the file must be written anew, not added to
         self.identity: dict[str, Any] | None = None
         self.warmed: dict[str, Any] | None = None
         self.draws: list[dict[str, Any]] = []
-        self.seconds: dict[str, float] = {}
         self._journal: deque[Any] = deque()
         self._after_draws: dict[str, Any] = {}  # by request, so that no draw is ever rewritten
         self._recalled: list[Any] = []
         self._last_work: Any = None
-        self._pending: list[Any] = []
-        if self.file.holds_anything:
-            self._read()
-
-    @property
-    def names_its_method(self) -> bool:
-        return self.identity is not None and "method" in self.identity["described"]
+        if self.log.head is not None:
+            self._read(self.log.head)
 
     def start(self, identity: dict[str, Any]) -> None:
-        self.identity, self.warmed, self.draws, self.stale = identity, None, [], True
+        self.identity, self.warmed, self.draws = identity, None, []
         self._journal.clear()
-        self.flush()
+        self._rewrite([])
 
     def recall(self, request: str, as_work: Callable[[Any], Any]) -> Any | None:
         if self.warmed is not None:
@@ -110,59 +102,39 @@ class Checkpoint(Journal):
         if self._journal:
             if self._recalled:
                 self.replay(self._last_work)
-            self.warn(
-                f"Part of the warm-up in {self.file.path} is being run again: the budget, the "
+            self.log.warn(
+                f"Part of the warm-up in {self.log.path} is being run again: the budget, the "
                 "platform or a library's version has changed. No kept draws were lost."
             )
-            self._pending, self.stale = self._recalled, True
+            self._rewrite(self._recalled)
         self._journal.clear()
         self._recalled = []
         return None
 
     def remember(self, request: str, result: Any) -> None:
-        self._pending.append((request, result))
-        self._flush_if_due()
+        self.log.add((request, result))
 
     def end_warmup(self, warmed: dict[str, Any]) -> None:
-        self.warmed, self._pending, self.stale = warmed, [], True
-        self.flush()
+        self.warmed = warmed
+        self._rewrite([])
 
     def add_draws(self, chunk: dict[str, Any]) -> None:
-        if self._pending:  # only the last state of the chains is of any use
-            self._pending[-1] = {**self._pending[-1], "chains": None}
-        self._pending.append(chunk)
-        self._flush_if_due()
+        if pending := self.log.pending:  # only the last state of the chains is of any use
+            pending[-1] = {**pending[-1], "chains": None}
+        self.log.add(chunk)
 
-    def flush(self) -> None:
-        self.saved_at = time.perf_counter()
-        if (self._pending or self.stale) and self.file.try_to(self._write, self.warn):
-            self._pending, self.stale = [], False
+    def _rewrite(self, entries: list[Any]) -> None:
+        self.log.restart({"identity": self.identity, "warmed": self.warmed}, entries)
 
-    def _write(self) -> None:
-        record = {"entries": self._pending, "seconds": self.clock()}
-        if self.stale:
-            self.file.rewrite([{"identity": self.identity, "warmed": self.warmed}, record])
-        else:
-            self.file.append(record)
-
-    def _flush_if_due(self) -> None:
-        if time.perf_counter() - self.saved_at >= SECONDS_BETWEEN_SAVES:
-            self.flush()
-
-    def _read(self) -> None:
-        records = self.file.read()
-        head = self.file.head(records, "sample")
+    def _read(self, head: dict[str, Any]) -> None:
         migrated = partial(with_levels, identity=head["identity"])
-        self.identity, self.warmed, self.stale = head["identity"], migrated(head["warmed"]), False
-        for record in map(migrated, records):
-            self.seconds = record["seconds"]
+        self.identity, self.warmed = head["identity"], migrated(head["warmed"])
+        for entry in map(migrated, self.log.entries()):
             if self.warmed is None:
-                self._journal.extend(record["entries"])
-                continue
-            for entry in record["entries"]:
-                if not isinstance(entry, dict):
-                    self._after_draws.update([entry])
-                    continue
+                self._journal.append(entry)
+            elif not isinstance(entry, dict):
+                self._after_draws.update([entry])
+            else:
                 if self.draws:
                     self.draws[-1]["chains"] = None
                 self.draws.append(entry)
@@ -179,7 +151,13 @@ def snapshot(runner: Runner, warmed: Warmed) -> dict[str, Any]:
     """All that the kept draws need of warm-up."""
     (run, population, forked, _, repeats_left), log = warmed, runner.log
     return {
-        "population": {stored: getattr(population, x) for stored, x in _POPULATION.items()},
+        "population": {
+            "survey": population.survey,
+            "peaks": population.modes.peaks,
+            "pilot": population.effort.pilot,
+            "judged": population.effort.misfit_reported,
+            "hopeless": population.effort.gross_misfit,
+        },
         "simulations_per_step": int(run.settings.simulations),
         "blocks": int(run.settings.blocks),
         "tuning": run.settings.tuning,
@@ -203,19 +181,20 @@ def restored(runner: Runner, plan: Plan, warmed: dict[str, Any], draws: list[Any
         log.kept += [x for part in [warmed, *draws] for x in part["kept"]]
     for kind, message in warmed["warnings"]:
         log.warn(message, getattr(exceptions, kind))
-    population = Population(
-        last["chains"].states.position,
-        selection=Selection(*warmed["selection"]),
-        placed=True,
-        tuning=warmed["tuning"],
-        simulations=warmed["simulations_per_step"],
-        blocks=warmed["blocks"],
-        **{x: warmed["population"][stored] for stored, x in _POPULATION.items()},
+    stored, positions = warmed["population"], last["chains"].states.position
+    effort = Effort(
+        warmed["simulations_per_step"],
+        warmed["blocks"],
+        pilot=stored["pilot"],
+        gross_misfit=stored["hopeless"],
+        misfit_reported=stored["judged"],
     )
+    selection, modes = Selection(*warmed["selection"]), Modes(stored["peaks"], warmed["tuning"])
+    population = Population(positions, stored["survey"], selection, positions, modes, effort)
     run = start_run(np.random.default_rng(0), runner, plan, population)
     run = run._replace(
         chains=stored_as(run.chains, last["chains"]),
         step=sum(chunk["trace"].accepted.shape[1] for chunk in draws),
         started=warmed["started"] or bool(draws),
     )
-    return Warmed(run, population, warmed["forked"], None, warmed.get("repeats_left", 0))
+    return Warmed(run, population, warmed["forked"], "", warmed.get("repeats_left", 0))

@@ -1,6 +1,5 @@
 """Arrays as the labelled datasets that ArviZ expects."""
 
-import json
 import math
 from collections.abc import Mapping
 from functools import cache
@@ -12,8 +11,6 @@ import numpy as np
 import xarray as xr
 
 import jaxsl
-from jaxsl._estimation.selection import Selection, everything
-from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._model.calling import entry_names
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem
@@ -65,22 +62,6 @@ def parameter_group(runner: Runner, positions: np.ndarray, leading: tuple[str, .
     shaped = {k: v.reshape(positions.shape[:-1] + v.shape[1:]) for k, v in values.items()}
     plates = {item.name: dict(item.plates) for item in parameters}
     return labelled(runner.simulator.model, shaped, leading, plates)
-
-
-def draw_groups(
-    runner: Runner,
-    positions: np.ndarray,
-    statistics: xr.Dataset | None = None,
-    predicted: np.ndarray | None = None,
-) -> dict[str, xr.Dataset]:
-    """What every fit gives, from positions [chains, draws, p] and summaries simulated at them."""
-    groups = {"posterior": parameter_group(runner, positions, DRAWS)}
-    if statistics is not None:
-        groups["sample_stats"] = statistics
-    if predicted is not None:
-        summaries = summaries_array(runner.simulator, predicted, DRAWS)
-        groups["posterior_predictive"] = xr.Dataset({"summaries": summaries})
-    return groups | {"observed_data": observed_group(runner.problem)}
 
 
 def statistics_group(columns: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -144,19 +125,6 @@ def common_attrs(runner: Runner, method: str) -> dict[str, Any]:
         "seconds_compile": runner.compiler.seconds,
         "jaxsl_version": jaxsl.__version__,
         **{f"{name}_version": _version(name) for name in ("jax", "numpyro", "numpy", "arviz")},
-    }
-
-
-def fit_attrs(runner: Runner, selection: Selection | None = None) -> dict[str, Any]:
-    """What any posterior was fitted to, and whether to trust it. NetCDF has no lists, so JSON."""
-    names, warnings = runner.simulator.names, runner.log.warnings
-    kept, pinned = selection or everything(len(names))
-    return {
-        "converged": int(not any(isinstance(x, ConvergenceWarning) for x in warnings)),
-        "warnings": json.dumps([str(warning) for warning in warnings]),
-        "summaries_used": json.dumps([names[index] for index in kept]),
-        "summaries_pinned": json.dumps([names[index] for index in pinned]),
-        "inputs_digest": inputs_digest(runner.problem.conditions.inputs),
     }
 
 

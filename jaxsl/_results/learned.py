@@ -1,8 +1,5 @@
 """What the user should be told about a learned posterior."""
 
-import json
-from typing import Any
-
 import numpy as np
 
 from jaxsl._learning.error import SMALL, TOLERANCE
@@ -10,7 +7,6 @@ from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning
 from jaxsl._messages.misfits import misfit_warning
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.clouds import shape_of, spread
-from jaxsl._statistics.em import Parts
 
 _MOST_ERROR = TOLERANCE.times(0.75)  # as estimated; the true error can be larger
 _FEW = 150_000  # simulations. With fewer, the estimate itself is rough, so it must be SMALL
@@ -19,24 +15,10 @@ _LEAST_ROWS = 500
 _FAR_TOGETHER = 1.5  # times the Mahalanobis distance of the farthest simulation
 
 
-def learned_attrs(error: Change, shape: Parts) -> dict[str, Any]:
-    return {
-        "error_mean": error.mean,
-        "error_sd": error.sd,
-        "error_weight": error.weight,
-        "peaks": json.dumps(peaks_of(shape)),
-    }
-
-
-def peaks_of(shape: Parts) -> dict[str, Any]:
-    """What `sample(init=result)` keeps in view."""
-    return {"mean": shape.mean.tolist(), "scale": shape.covariance.tolist()}
-
-
-def imprecision(error: Change | None, stopped: str | None, spent: int) -> list[ConvergenceWarning]:
-    """`error` is None if nothing was learned, and `stopped` is None if the error became small."""
+def imprecision(error: Change | None, stopped: str, spent: int) -> list[ConvergenceWarning]:
+    """`error` is None if nothing was learned, and `stopped` is empty if the error became small."""
     most = SMALL if spent < _FEW else _MOST_ERROR
-    if stopped is None or (error and stopped != "interrupt" and not error.exceeds(most)):
+    if not stopped or (error and stopped != "interrupt" and not error.exceeds(most)):
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),

@@ -15,6 +15,11 @@ def later_summaries(stored: list[str], found: list[str]) -> list[str]:
     return later if [name for name in found if name not in later] == list(stored) else []
 
 
+def as_batch(record: Any) -> dict[str, Any]:
+    """A batch of a checkpoint's entries. Those of `emulate` were once stored as a bare list."""
+    return record if isinstance(record, dict) else {"entries": record, "seconds": {}}
+
+
 def with_levels(record: Any, identity: dict[str, Any]) -> Any:
     """Gives an acceptance level to chains of the default proposal that were stored without one.
 

@@ -11,19 +11,21 @@ from importlib import import_module
 from importlib.metadata import version
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import xarray as xr
 
 from jaxsl._messages.exceptions import SamplingWarning
 from jaxsl._results.files import replacing, require_writable
 
+# What every fit returns. Before ArviZ 1.0 it is an `InferenceData`, which has the same groups.
+Result: TypeAlias = xr.DataTree
+
 FORMAT = 1
 _CACHE_VARIABLES = ("XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA")  # as platformdirs reads them
 
 
-def as_result(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
-    """`InferenceData` before ArviZ 1.0, and `DataTree` after."""
+def as_result(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Result:
     if kind := _inference_data():
         return kind(attrs=attrs, **groups)
     return xr.DataTree(xr.Dataset(attrs=attrs), {k: xr.DataTree(x) for k, x in groups.items()})
@@ -95,7 +97,7 @@ def is_partial(result: Any) -> bool:
     return bool(result.attrs.get("stopped")) or is_empty
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> Path:
+def save(result: Result, path: str | os.PathLike[str]) -> Path:
     """Write a result as NetCDF. An existing file is replaced only once the new one is written.
 
     A partial result, which was cut short or has no draws, replaces only another partial result.
@@ -132,7 +134,7 @@ def _is_worth_keeping(path: Path) -> bool:
     return True
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Result:
     """Read a result that `save` wrote, under any version of ArviZ. The file is not kept open."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")

@@ -5,7 +5,6 @@ CRC-32 of those (u32), all little-endian. Each record is its length (u64), its C
 `.npz` archive. A record counts once the committed length covers it, and that is written last.
 """
 
-import errno
 import io
 import json
 import os
@@ -39,29 +38,11 @@ class RecordFile:
 
     def __init__(self, path: str | os.PathLike[str], schemas: Mapping[str, Schema]) -> None:
         self.path, self.schemas = Path(path), schemas
-        self.length, self.failing = 0, False
+        self.length = 0
 
     @property
     def holds_anything(self) -> bool:
         return self.path.exists() and self.path.stat().st_size > 0
-
-    def try_to(self, write: Callable[[], None], warn: Callable[[str], None]) -> bool:
-        """If the disk refuses, warn once. The caller keeps its work in memory, and tries later."""
-        try:
-            if not jax.process_index():
-                write()
-        except OSError as error:
-            if not self.failing:
-                warn(
-                    f"Could not save the checkpoint {self.path}: {error.strerror}. What it held is "
-                    "safe, and the run goes on."
-                    + " Free some space."
-                    * (error.errno == errno.ENOSPC)
-                )
-            self.failing = True
-        else:
-            self.failing = False
-        return not self.failing
 
     def read(self) -> Iterator[Any]:
         with open(self.path, "rb") as file:
@@ -76,7 +57,7 @@ class RecordFile:
                 yield from_npz(payload, self.schemas)
 
     def head(self, records: Iterator[Any], method: str) -> Any:
-        """The first record, if the file is `method`'s. Those of `sample` do not name it."""
+        """The first record, if the file is `method`'s. Early ones of `sample` name none."""
         try:
             head = next(records)
         except KeyError:  # it holds named tuples, as only those of `sample` do

@@ -1,76 +1,79 @@
-"""The result of `sample`."""
-
-from typing import Any
+"""The synthetic likelihood chains, as a `Fit`."""
 
 import numpy as np
 import xarray as xr
 
+from jaxsl._results.fit import Fit
 from jaxsl._results.groups import (
     DRAWS,
-    draw_groups,
-    fit_attrs,
     parameter_group,
-    simulations_group,
+    statistics_group,
 )
 from jaxsl._results.verdict import Findings
 from jaxsl._runner.chains import joined, taken
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.em import parts_of
+from jaxsl._statistics.mixture import Mixture
 from jaxsl.mcmc._step import StepInfo
 
 
-def result_groups(runner: Runner, trace: StepInfo, names: list[str]) -> dict[str, xr.Dataset]:
-    """`names` are the summaries that the likelihood uses."""
-    groups = draw_groups(runner, trace.position, _statistics(trace, names), trace.example)
-    if runner.log.traces:
-        stages = np.concatenate([[name] * x.accepted.shape[1] for name, x in runner.log.traces])
-        warmup = joined([part._replace(recorded={}) for _, part in runner.log.traces])
-        for name, group in (
-            ("warmup_posterior", parameter_group(runner, warmup.position, DRAWS)),
-            ("warmup_sample_stats", _statistics(warmup, names)),
-        ):
-            label = "warmup_stage" if "stage" in {*group.variables, *group.dims} else "stage"
-            groups[name] = group.assign_coords({label: ("draw", stages)})
-    if runner.log.kept:
-        groups["simulations"] = simulations_group(runner)
-    return groups
-
-
-def result_attrs(runner: Runner, findings: Findings) -> dict[str, Any]:
-    """What was chosen and measured."""
-    run, estimator = findings.run, findings.run.transition.estimator
+def chains_fit(runner: Runner, findings: Findings, peaks: Mixture | None) -> Fit:
+    """The chains' draws and warm-up, with what was chosen and measured."""
+    run, trace, estimator = findings.run, findings.trace, findings.run.transition.estimator
+    names = [runner.simulator.names[index] for index in estimator.selection.kept]
     blocks = int(run.settings.blocks)
     keyed = f"Blocks(count={blocks})" if blocks > 1 else "Fresh()"
     state = taken(run.chains.states.likelihood_state, 0)
     chosen = {} if findings.pilot is None else run.transition.likelihood._chosen(state)
-    return {
-        **fit_attrs(runner, estimator.selection),
+    attrs = {
         "simulations_per_step": findings.simulations,
         "blocks": blocks,
         "refresh": repr(estimator.refresh) if estimator.refresh._stores_noise else keyed,
         **{name: float(value) for name, value in chosen.items()},
-        "stopped": "interrupt"
-        if findings.stopped == "interrupt"
-        else findings.warmup_stopped or findings.stopped or "",
         "ess": findings.health.ess,
         "r_hat": findings.health.r_hat,
         "acceptance": findings.acceptance,
         "log_likelihood_sd": findings.log_likelihood_sd,
         "failed_share": findings.failed_share,
-        "undefined_estimates": int(findings.trace.undefined.sum()),
+        "undefined_estimates": int(trace.undefined.sum()),
+    }
+    interrupted = findings.stopped == "interrupt"
+    return Fit(
+        "synthetic likelihood",
+        trace.position,
+        _statistics(trace, names),
+        trace.example,
+        estimator.selection,
+        peaks and parts_of(peaks),
+        stopped="interrupt" if interrupted else findings.warmup_stopped or findings.stopped,
+        groups=_warmup_groups(runner, names) if runner.log.traces else {},
+        attrs=attrs,
+    )
+
+
+def _warmup_groups(runner: Runner, names: list[str]) -> dict[str, xr.Dataset]:
+    stages = np.concatenate([[name] * x.accepted.shape[1] for name, x in runner.log.traces])
+    warmup = joined([part._replace(recorded={}) for _, part in runner.log.traces])
+
+    def with_stages(group: xr.Dataset) -> xr.Dataset:
+        label = "warmup_stage" if "stage" in {*group.variables, *group.dims} else "stage"
+        return group.assign_coords({label: ("draw", stages)})
+
+    return {
+        "warmup_posterior": with_stages(parameter_group(runner, warmup.position, DRAWS)),
+        "warmup_sample_stats": with_stages(_statistics(warmup, names)),
     }
 
 
 def _statistics(trace: StepInfo, names: list[str]) -> xr.Dataset:
-    values = {
-        "lp": trace.log_prior + trace.log_likelihood,
-        "synthetic_log_likelihood": trace.log_likelihood,
-        "accepted": trace.accepted,
-        "failed_simulations": trace.failed,
-    }
-    coords: dict[str, Any] = {
-        dim: np.arange(size) for dim, size in zip(DRAWS, trace.accepted.shape, strict=True)
-    }
-    variables: dict[str, Any] = {name: (DRAWS, value) for name, value in values.items()}
-    for name, value in trace.recorded.items():
-        variables[name], coords["summary"] = ((*DRAWS, "summary"), value), names
-    return xr.Dataset(variables, coords)
+    """`names` are the summaries that the likelihood uses."""
+    group = statistics_group(
+        {
+            "lp": trace.log_prior + trace.log_likelihood,
+            "synthetic_log_likelihood": trace.log_likelihood,
+            "accepted": trace.accepted,
+            "failed_simulations": trace.failed,
+        }
+    )
+    recorded = {name: ((*DRAWS, "summary"), value) for name, value in trace.recorded.items()}
+    return group.assign(recorded).assign_coords(summary=names) if recorded else group

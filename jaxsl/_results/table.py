@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsl._results.groups import entries
-from jaxsl._results.netcdf import is_amortized
+from jaxsl._results.netcdf import Result, is_amortized
 from jaxsl._statistics.diagnostics import bulk_ess, r_hat
 
 _FIGURES = ("mean", "sd", "q5", "q95", "ess", "r_hat")
 
 
-class Results(list[Any]):
+class Results(list[Result]):
     """The results of `sample_many` or `fit_many`: a list, in the order of the data sets."""
 
     def table(self) -> pd.DataFrame:

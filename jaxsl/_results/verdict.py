@@ -14,7 +14,7 @@ from jaxsl.mcmc._step import StepInfo
 from jaxsl.stages._misfit import is_gross
 from jaxsl.stages._pilot import Pilot
 
-_NOTABLE = 0.01  # share of simulations that failed, or of estimates that were undefined
+NOTABLE = 0.01  # share of simulations that failed, or of estimates that were undefined
 _UNSURE_SD = 0.06  # a Monte Carlo error that is itself understated, where tails are long
 _PRACTICAL = 10_000  # simulations per step
 
@@ -24,8 +24,8 @@ class Findings(NamedTuple):
     trace: StepInfo
     health: Health
     pilot: Pilot | None
-    stopped: str | None
-    warmup_stopped: str | None
+    stopped: str  # the budget, signal or error that ended the kept draws early
+    warmup_stopped: str
     automatic: bool  # whether init, warmup and proposal were left at their defaults
 
     @property
@@ -77,7 +77,7 @@ def _cut_short(findings: Findings, goal: Goal, budget: Budget) -> SamplingWarnin
             f"{budget.limit(cut)}, so {outcome if draws else 'there are no draws'}. Raise {cut}, "
             "or use jaxsl.emulate, which needs far fewer simulations."
         )
-    if reason is None:
+    if not reason:
         return None
     if reason.startswith("max_"):
         cause, remedy = f"stopped at {reason}", f"Raise {reason} for more."
@@ -168,7 +168,7 @@ def _quieter(findings: Findings) -> str:
 
 
 def _failures(findings: Findings) -> SamplingWarning | None:
-    if findings.failed_share < _NOTABLE:
+    if findings.failed_share < NOTABLE:
         return None
     which = f"{findings.failed_share:.1%} of the simulations"
     return failure_warning(findings.run.transition.estimator.simulator.model, which)
@@ -190,7 +190,7 @@ def failure_warning(model: Model, which: str) -> SamplingWarning:
 
 def _undefined(findings: Findings) -> SamplingWarning | None:
     share = _mean(findings.trace.undefined & (findings.trace.failed == 0))
-    if share < _NOTABLE or findings.run.transition.likelihood.may_be_zero:
+    if share < NOTABLE or findings.run.transition.likelihood.may_be_zero:
         return None
     return SamplingWarning(
         f"The covariance of the summaries was singular at {share:.1%} of the proposals, which were "

@@ -25,7 +25,6 @@ class Budget:
     interrupted: threading.Event = field(default_factory=threading.Event)
     simulations: int = 0
     started: float = field(default_factory=lambda: time.perf_counter())
-    stopped: str = ""  # the limit that cut short a method other than sample and emulate
     _allowed: tuple[float, int, float] = (1.0, 0, 0.0)
     _found_late: float | None = None
 

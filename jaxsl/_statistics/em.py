@@ -6,13 +6,20 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxsl._statistics.clouds import safe_factor
-from jaxsl._statistics.mixture import most_degrees
+from jaxsl._statistics.mixture import Mixture, most_degrees
 
 
 class Parts(NamedTuple):
+    """The K components of a mixture: arrays [K], [K, p] and [K, p, p]."""
+
     weight: np.ndarray
     mean: np.ndarray
     covariance: np.ndarray
+
+
+def parts_of(mixture: Mixture) -> Parts:
+    """The weights, means and scale matrices of a mixture of Student-t densities."""
+    return Parts(mixture.weight, mixture.mean, mixture.factor @ mixture.factor.mT)
 
 
 def _responsibilities(

@@ -17,10 +17,10 @@ def laplace(log_density: LogDensity, start: Shape, reach: float) -> tuple[Shape,
     """Also whether the mode is within `reach` sds of the start. None beside a hard boundary."""
     shape = start
     for _ in range(_MOST_ROUNDS):
-        slope, curvature = _derivatives(log_density, shape)
-        if not np.isfinite(curvature).all():
+        slope, hessian = derivatives(log_density, shape.mean, shape.factor.T, _DIFFERENCE)
+        if not np.isfinite(hessian).all():
             return None
-        values, vectors = np.linalg.eigh(curvature)
+        values, vectors = np.linalg.eigh(-hessian)
         values = np.maximum(np.abs(values), _LEAST_CURVATURE)
         axes, newton = shape.factor @ vectors / np.sqrt(values), slope @ vectors / np.sqrt(values)
         trials = shape.mean + _STRIDES[:, None] * (axes @ newton)
@@ -34,14 +34,17 @@ def laplace(log_density: LogDensity, start: Shape, reach: float) -> tuple[Shape,
     return shape, True
 
 
-def _derivatives(log_density: LogDensity, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the negative Hessian in the shape's own sds, by central differences."""
-    axes, (first, second) = _DIFFERENCE * shape.factor.T, np.triu_indices(len(shape.mean), 1)
-    steps = np.vstack([np.zeros_like(axes[0]), axes, axes[first] + axes[second]])
-    up, down = (log_density(shape.mean + sign * steps) for sign in (1, -1))
+def derivatives(
+    function: LogDensity, point: np.ndarray, axes: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the Hessian along the rows of `axes`, by central differences."""
+    size, (first, second) = len(point), np.triu_indices(len(point), 1)
+    offsets = step * np.vstack([axes, axes[first] + axes[second]])
+    values = function(np.vstack([point, point + offsets, point - offsets]))
+    above, below = values[1:].reshape(2, -1)
     with np.errstate(invalid="ignore"):
-        single, paired = np.split((2 * up[0] - up - down)[1:] / _DIFFERENCE**2, [len(axes)])
-        curvature = np.diag(single)
-        crossed = (paired - single[first] - single[second]) / 2
-        curvature[first, second] = curvature[second, first] = crossed
-        return (up - down)[1 : len(axes) + 1] / (2 * _DIFFERENCE), curvature
+        bends = (above + below - 2 * values[0]) / step**2
+        hessian = np.diag(bends[:size])
+        mixed = (bends[size:] - bends[first] - bends[second]) / 2
+        hessian[first, second] = hessian[second, first] = mixed
+        return (above - below)[:size] / (2 * step), hessian

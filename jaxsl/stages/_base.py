@@ -1,8 +1,9 @@
-"""What a stage gets, and what it hands on."""
+"""What a stage of the warm-up is given, and what it hands on to the next."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Generator as Steps
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -22,52 +23,74 @@ from jaxsl.stages._pilot import Pilot
 
 
 class Plan(NamedTuple):
-    """What the user asked for. None means automatic."""
+    """The chains that the user asked for. None leaves the choice to the warm-up."""
 
     likelihood: Likelihood
     proposal: Proposal
     refresh: Refresh | None
-    simulations: int | None
+    simulations: int | None  # M
     chains: int
     keep_simulations: bool
 
 
-class Population(NamedTuple):
-    """The warm-up chains and all that has been learned. None means not yet known."""
+class Modes(NamedTuple):
+    """What the search has found. The independence proposal and the learned posterior read it."""
 
-    positions: np.ndarray
-    survey: Simulations
-    selection: Selection
-    placed: bool  # whether the positions are more than draws from the prior
-    starts: np.ndarray | None = None  # the user's, which may outnumber the chains in warm-up
-    peaks: Mixture | None = None
-    normal: bool = False  # the search found one peak, and found it roughly normal
-    fair_simulations: float = 0.0  # the least M at which the plug-in weighs the peaks rightly
-    tuning: Tuning | None = None
+    peaks: Mixture | None = None  # one component for each
+    tuning: Tuning | None = None  # the independence proposal, as it is fitted so far
+    normal: bool = False  # there is one peak, and it is roughly normal
+
+
+class Effort(NamedTuple):
+    """How a likelihood is to be estimated. A pilot near the posterior chooses it."""
+
+    simulations: int | None = None  # M
+    blocks: int = 1  # G, of which each step redraws the noise of one
+    likelihood_state: Any = None  # whatever the likelihood has tuned, such as a whitening matrix
+    least_simulations: float = 0.0  # the least M at which the peaks keep their right weights
     pilot: Pilot | None = None
-    likelihood_state: Any = None
-    simulations: int | None = None
-    blocks: int = 1
-    judged: bool = False  # the pilot ran near the posterior, and any misfit has been reported
-    gross_misfit: bool = False  # the model is far from the data, so more effort would not help
-    step_covariance: np.ndarray | None = None  # [chains, p, p], for a random walk
+    gross_misfit: bool = False  # the model is so far from the data that a greater M would not help
+    misfit_reported: bool = False  # the user has been told of any misfit that this pilot shows
+
+
+class Walks(NamedTuple):
+    """What each chain has learned by itself. Random walks and guided proposals read it."""
+
+    step_covariance: np.ndarray | None = None  # [chains, p, p]
     history: History | None = None  # [chains, n, ...], for an adaptive walk to start from
     pairs: History | None = None  # the same for the guide, which keeps the burn-in's too
     adaptation: Any = None  # of the final proposal, once it has adapted
-    run: Run | None = None  # chains that hold the final estimator's values
-    burnin: int = 0  # steps in which a chain forgets its start
 
-    def moved_to(self, positions: np.ndarray) -> "Population":
+
+class Population(NamedTuple):
+    """The chains of the warm-up, and what has been learned so far."""
+
+    positions: np.ndarray  # [chains, p]
+    survey: Simulations  # across the prior, with all of the model's summaries
+    selection: Selection  # which of those summaries the likelihood uses
+    # Where a search must begin: at the user's starts, or where a stage has left the chains. With
+    # None, the positions are only draws from the prior, and a search covers all of it.
+    starts: np.ndarray | None
+    modes: Modes = Modes()
+    effort: Effort = Effort()
+    walks: Walks = Walks()
+    run: Run | None = None  # the chains, if they hold estimates that the kept draws can start from
+    burnin: int = 0  # the steps that a chain takes to forget its start
+
+    def moved_to(self, positions: np.ndarray, walks: Walks) -> "Population":
         """After a stage that moves each chain by itself."""
-        return self._replace(
-            positions=positions,
-            placed=True,
-            starts=None,
-            judged=False,
-            adaptation=None,
-            run=None,
-            burnin=0,
+        effort = self.effort._replace(misfit_reported=False)
+        return Population(
+            positions, self.survey, self.selection, positions, self.modes, effort, walks
         )
+
+    def with_effort(self, **changes: Any) -> "Population":
+        return self._replace(effort=self.effort._replace(**changes))
+
+
+# A stage returns its population. On the way it yields the best that it has so far, from which the
+# kept draws start if the budget for the warm-up runs out.
+Progress: TypeAlias = Steps[Population, None, Population]
 
 
 class Stage(ABC):
@@ -76,7 +99,7 @@ class Stage(ABC):
     @abstractmethod
     def _run(
         self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population: ...
+    ) -> Progress: ...
 
 
 @dataclass(frozen=True)
@@ -93,7 +116,7 @@ class ChainStage(Stage):
             object.__setattr__(self, "simulations_per_step", simulations)
 
     def _plan(self, plan: Plan, proposal: Proposal) -> Plan:
-        """For chains that may be far from the posterior."""
+        """The plan with this proposal, and a likelihood that works far from the posterior."""
         simulations = self.simulations_per_step or plan.simulations
         likelihood = plan.likelihood._for_warmup()
         return plan._replace(likelihood=likelihood, proposal=proposal, simulations=simulations)

@@ -1,5 +1,6 @@
 """Finding a start with few simulations."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,11 +9,10 @@ from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.arguments import one_of, whole_number
-from jaxsl._messages.exceptions import Stopped
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages._acquisition import RULES, Landscape, explore
-from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._base import Plan, Population, Progress, Stage, Walks
 
 
 @dataclass(frozen=True)
@@ -39,29 +39,23 @@ class Bolfi(Stage):
         object.__setattr__(self, "simulations", whole_number("simulations", self.simulations))
         one_of("acquisition", self.acquisition, *RULES)
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
         box = runner.black_box(population.selection)
-        landscape = self._explore(rng, runner, box, population.survey)
+        for landscape in self._explore(rng, runner, box, population.survey):
+            yield population._replace(positions=landscape.positions[landscape.best])
         points = landscape.positions[landscape.best]
         height = landscape.log_likelihood(points) + box.log_prior(points)
         positions = np.resize(points[np.argmax(height)], population.positions.shape)
         # The closest points spread wider than the posterior, so a walk starts with short steps.
         step = landscape.process.frame.covariance / box.size
-        return population.moved_to(positions)._replace(step_covariance=step, history=None)
+        return population.moved_to(positions, Walks(step, pairs=population.walks.pairs))
 
     def _explore(
         self, rng: Generator, runner: Runner, box: BlackBox, survey: Simulations
-    ) -> Landscape:
+    ) -> Iterator[Landscape]:
         runner.log.watcher.stage("bolfi", self.simulations)
-        landscapes = explore(rng, box, survey, self.simulations, self.acquisition)
-        last = next(landscapes)
-        try:
-            for landscape in landscapes:
-                runner.log.spend(0, len(landscape.rows) - len(last.rows))
-                last = landscape
-        except Stopped as stop:
-            stop.found |= {"positions": last.positions[last.best], "landscape": last}
-            raise
-        return last
+        shown = 0
+        for landscape in explore(rng, box, survey, self.simulations, self.acquisition):
+            runner.log.spend(0, len(landscape.rows) - shown if shown else 0)
+            shown = len(landscape.rows)
+            yield landscape

@@ -11,7 +11,7 @@ from jaxsl._runner.runner import Runner
 from jaxsl.proposals import RandomWalk
 from jaxsl.proposals._guided import GuidedProposal
 from jaxsl.proposals._walks import OPTIMAL_SCALE, checked_scale
-from jaxsl.stages._base import ChainStage, Plan, Population
+from jaxsl.stages._base import ChainStage, Plan, Population, Progress, Walks
 from jaxsl.stages._pooled import doubling, pool, with_tuned_state
 from jaxsl.stages._runs import history_of, run_stage, start_run, step_covariance
 
@@ -41,16 +41,13 @@ class Burnin(ChainStage):
         if self.scale is not None:
             object.__setattr__(self, "scale", checked_scale(self.scale))
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
-        walk, own = RandomWalk(self.scale), population._replace(history=None, adaptation=None)
-        run = start_run(rng, runner, self._plan(plan, walk), own, repair=True)
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
+        own = population._replace(walks=Walks(population.walks.step_covariance))
+        run = start_run(rng, runner, self._plan(plan, RandomWalk(self.scale)), own, repair=True)
         factor = run.chains.states.adaptation.factor
-        run, trace = run_stage(runner, run, self.steps, "burnin", self.mcwm)
+        run, trace = yield from run_stage(runner, population, run, self.steps, "burnin", self.mcwm)
         late = taken(history_of(trace), np.s_[:, self.steps // 2 :])
-        moved = population.moved_to(run.positions)
-        return moved._replace(step_covariance=factor @ factor.mT, history=late, pairs=late)
+        return population.moved_to(run.positions, Walks(factor @ factor.mT, late, late))
 
 
 @dataclass(frozen=True)
@@ -79,26 +76,21 @@ class Guided(ChainStage):
         object.__setattr__(self, "every", checked.every)
         object.__setattr__(self, "df", checked.df)
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
         guide = GuidedProposal(self.df, self.every, self.inflate, burnin=2)
-        own = population._replace(history=population.pairs, adaptation=None)
+        before = population.walks
+        own = population._replace(walks=Walks(before.step_covariance, history=before.pairs))
         run = start_run(rng, runner, self._plan(plan, guide), own, repair=True)
-        run, trace = run_stage(runner, run, self.steps, "guided")
+        run, trace = yield from run_stage(runner, population, run, self.steps, "guided")
 
         # A chain that has moved often enough hands on the covariance of its own draws.
-        centred, walk = (
-            trace.position - trace.position.mean(1)[:, None],
-            step_covariance(population),
-        )
+        centred = trace.position - trace.position.mean(1)[:, None]
+        walk, history = step_covariance(population), history_of(trace)
         learned = centred.mT @ centred / self.steps * OPTIMAL_SCALE**2 / runner.size + 1e-6 * walk
         moved = trace.accepted.sum(1) > 2 * runner.size + 1
-        return population.moved_to(run.positions)._replace(
-            step_covariance=np.where(moved[:, None, None], learned, walk),
-            history=history_of(trace),
-            pairs=joined([population.pairs, history_of(trace)]),
-        )
+        covariance = np.where(moved[:, None, None], learned, walk)
+        walks = Walks(covariance, history, joined([before.pairs, history]))
+        return population.moved_to(run.positions, walks)
 
 
 @dataclass(frozen=True)
@@ -118,16 +110,18 @@ class Adapt(ChainStage):
         500
     """
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
         if plan.proposal._is_pooled:
             own = plan._replace(simulations=self.simulations_per_step or plan.simulations)
-            population = pool(rng, runner, own, population, doubling(self.steps), all_=True)
-            return population if own == plan else population._replace(simulations=None, run=None)
-        if population.placed:
+            windows = doubling(self.steps)
+            population = yield from pool(rng, runner, own, population, windows, until_settled=False)
+            if own != plan:  # the kept draws need an M of their own
+                population = population.with_effort(simulations=None)._replace(run=None)
+            return population
+        if population.starts is not None:
             population = with_tuned_state(rng, runner, plan, population)
         own = self._plan(plan, plan.proposal._for_warmup())
         run = start_run(rng, runner, own, population, repair=True)
-        run, _ = run_stage(runner, run, self.steps, "adapt")
-        return population.moved_to(run.positions)._replace(adaptation=run.chains.states.adaptation)
+        run, _ = yield from run_stage(runner, population, run, self.steps, "adapt")
+        walks = population.walks._replace(adaptation=run.chains.states.adaptation)
+        return population.moved_to(run.positions, walks)

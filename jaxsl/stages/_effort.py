@@ -7,7 +7,7 @@ from jaxsl._model.simulator import Simulator
 from jaxsl._runner import layout
 from jaxsl._runner.runner import Runner
 from jaxsl.refresh import Fresh
-from jaxsl.stages._base import Plan, Population
+from jaxsl.stages._base import Effort, Plan, Population
 from jaxsl.stages._efficiency import MOST_BLOCKS, choose_effort, ladder
 from jaxsl.stages._misfit import is_gross
 from jaxsl.stages._pilot import run_pilot
@@ -20,9 +20,9 @@ _LARGE = 3  # times the least that would do
 def retuned(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
     """An M that is nearly right is kept, and with it the chains' estimates."""
     box, simulator = runner.black_box(population.selection), runner.simulator
-    pilot = run_pilot(rng, box, plan.likelihood, population.positions)
+    pilot, before = run_pilot(rng, box, plan.likelihood, population.positions), population.effort
     if plan.likelihood._is_plug_in:  # the chains may not be in the peak that needs most
-        pilot = pilot._replace(unbiased_from=max(pilot.unbiased_from, population.fair_simulations))
+        pilot = pilot._replace(unbiased_from=max(pilot.unbiased_from, before.least_simulations))
     if not np.isfinite(pilot.variance) and plan.likelihood.needs_variation:
         raise ValueError(
             "The covariance of the summaries is singular near the posterior: some are constant "
@@ -30,32 +30,28 @@ def retuned(rng: Generator, runner: Runner, plan: Plan, population: Population) 
             "model.drop_summaries, add observation noise to the simulator, or shrink the "
             "covariance, as in likelihood=likelihoods.Gaussian(covariance.Warton(0.95))."
         )
-    gross_misfit, before = is_gross(plan.likelihood, pilot), population.simulations
+    gross_misfit = is_gross(plan.likelihood, pilot)
     simulations, blocks = plan.simulations or provisional(simulator, plan, len(box.observed)), 1
     if np.isfinite(pilot.variance):
         choices = _simulation_choices(simulator, plan, len(box.observed), gross_misfit)
         simulations, blocks = choose_effort(pilot, box.size, choices, _block_choices(plan))
-    if before and _NEARLY[0] <= simulations / before <= _NEARLY[1]:
-        simulations, blocks = before, population.blocks
-    same = (simulations, blocks) == (before, population.blocks) and not plan.likelihood.needs_pilot
-    return population._replace(
-        pilot=pilot,
-        likelihood_state=pilot.state,
-        gross_misfit=gross_misfit,
-        judged=False,
-        simulations=simulations,
-        blocks=int(blocks),
-        run=population.run if same else None,
+    if before.simulations and _NEARLY[0] <= simulations / before.simulations <= _NEARLY[1]:
+        simulations, blocks = before.simulations, before.blocks
+    same = (simulations, blocks) == (before.simulations, before.blocks)
+    effort = Effort(
+        simulations, int(blocks), pilot.state, before.least_simulations, pilot, gross_misfit
     )
+    run = population.run if same and not plan.likelihood.needs_pilot else None
+    return population._replace(effort=effort, run=run)
 
 
 def eased(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
     """A large M may be due to a few chains that had not yet arrived, so it is asked for twice."""
-    before, size = population.simulations or 0, len(population.selection.kept)
+    before, size = population.effort.simulations or 0, len(population.selection.kept)
     if plan.simulations or before < _LARGE * provisional(runner.simulator, plan, size):
         return population
     again = retuned(rng, runner, plan, population)
-    return again if again.simulations and again.simulations < before / 2 else population
+    return again if (again.effort.simulations or before) < before / 2 else population
 
 
 def _simulation_choices(

@@ -4,13 +4,13 @@ Islands never compete. Distance favours quiet regions and ignores the prior, so 
 look but not which place is best.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._messages.exceptions import falling_back_on
 from jaxsl._statistics.clouds import k_means, regress, shape_of, spread, with_intercept
 from jaxsl._statistics.simulations import Simulations
 
@@ -87,16 +87,18 @@ def round_size(box: BlackBox) -> int:
     return max(96, 8 * (box.size + len(box.observed)))
 
 
-def evolve(
+def evolving(
     rng: np.random.Generator, box: BlackBox, islands: list[Island], scale: np.ndarray, floor: float
-) -> list[Island]:
-    """Evolve each island until it stops gaining. The closest comes first.
+) -> Iterator[list[np.ndarray]]:
+    """Evolve each island until it stops gaining. Yields their survivors after each round.
 
-    `scale` is the summaries' spread across the prior, and `floor` the least log prior there.
+    The island that is closest to the data comes first. `scale` is the summaries' spread across the
+    prior, and `floor` is the least log prior density in the survey.
     """
     size, scale = round_size(box), np.where(scale > 0, scale, 1)
     islands = [_select(box.observed, island, scale, size)[0] for island in islands]
     idle = np.zeros(len(islands), int)
+    yield _closest_first(box.observed, islands, scale)
     for _ in range(_MOST_ROUNDS):
         active = np.flatnonzero(idle < _IDLE_ROUNDS)
         if not len(active):
@@ -104,8 +106,7 @@ def evolve(
         positions = np.concatenate(
             [_offspring(rng, box.observed, islands[i], scale, size) for i in active]
         )
-        with falling_back_on(positions=_closest_first(box.observed, islands, scale)[0].survivors):
-            rows = box.simulate(rng, positions)[:, 0]
+        rows = box.simulate(rng, positions)[:, 0]
         penalty = 2 * np.log1p(np.maximum(floor - box.log_prior(positions), 0))
         for number, index in enumerate(active):
             own = np.arange(number * size, (number + 1) * size)
@@ -115,14 +116,16 @@ def evolve(
             old = len(islands[index].positions)
             islands[index], gained = _select(box.observed, pool, scale, size, old)
             idle[index] = 0 if gained else idle[index] + 1
-    return _closest_first(box.observed, islands, scale)
+        yield _closest_first(box.observed, islands, scale)
 
 
-def _closest_first(observed: np.ndarray, islands: list[Island], scale: np.ndarray) -> list[Island]:
+def _closest_first(
+    observed: np.ndarray, islands: list[Island], scale: np.ndarray
+) -> list[np.ndarray]:
     def distance(island: Island) -> float:
         return float(np.median(np.square(np.arcsinh((island.rows - observed) / scale)).sum(1)))
 
-    return sorted(islands, key=distance)
+    return [island.survivors for island in sorted(islands, key=distance)]
 
 
 def _deviations(observed: np.ndarray, rows: np.ndarray, fallback: np.ndarray) -> np.ndarray:

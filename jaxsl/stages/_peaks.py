@@ -7,7 +7,6 @@ from scipy.special import chdtrc, softmax
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.plug_in import plug_in
-from jaxsl._messages.exceptions import falling_back_on
 from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import (
     Shape,
@@ -77,8 +76,7 @@ def climb(
         peaks = merged(_separated(peaks) if len(peaks) < _MOST_CLIMBING else peaks)
         if all(peak.settled for peak in peaks):
             break
-        with falling_back_on(positions=max(peaks, key=lambda peak: peak.islands).points):
-            peaks = [peak if peak.settled else _step(rng, box, peak, shrinkage) for peak in peaks]
+        peaks = [peak if peak.settled else _step(rng, box, peak, shrinkage) for peak in peaks]
     return merged(peaks)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
-from jaxsl._messages.exceptions import falling_back_on
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of
 from jaxsl._statistics.diagnostics import bulk_ess
@@ -17,7 +16,7 @@ from jaxsl.proposals import History, Independent
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
 from jaxsl.stages._arms import Stretch, missed_stretches, with_stretches
-from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._base import Modes, Plan, Population, Progress, Stage
 from jaxsl.stages._effort import eased, retuned
 from jaxsl.stages._fitting import Halves, fit_proposal, halves
 from jaxsl.stages._misfit import report_misfit
@@ -34,6 +33,7 @@ _POOR_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.15, 0.25  # beyond what the likelihood's 
 # Where the mixture is seldom accepted, local steps do more of the work.
 _WALK_SHARES = {0.08: 0.5, 0.2: 0.15, 0.35: 0.05}
 _FAIR_ACCEPTANCE = 0.2  # at which the M of an earlier fit is kept
+_WINDOWS_TO_MIX = 4  # after this many, chains that mix poorly are taken as they are
 _SMOOTH = 0.3  # of the ESS that an independence sampler has at this acceptance rate
 _LEAST_ESS, _ESS_PER_PARAMETER = 100, 15  # behind a proposal that is frozen
 _RECENT, _MOST_PROPOSALS, _RESAMPLED, _HISTORY = 2000, 12_000, 1200, 200  # more only cost time
@@ -45,19 +45,24 @@ class _Window(NamedTuple):
     trace: StepInfo
 
 
+class _Refit(NamedTuple):
+    gain: float  # in the draws' mean log density, under the new proposal against the one in use
+    ess_per_step: float  # of the chains, for the parameter that mixes worst
+    information: float  # how many independent draws the new proposal was in effect fitted to
+
+
 @dataclass(frozen=True)
 class Pooled(Stage):
     """The automatic warm-up. It is `brief` when it starts from an earlier fit."""
 
     brief: bool = False
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
-        population = pool(rng, runner, plan, population, (8, *_WINDOWS) if self.brief else _WINDOWS)
-        if population.pilot is not None:
-            report_misfit(runner, plan.likelihood, population.pilot, population)
-        return population._replace(judged=True)
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
+        windows = (8, *_WINDOWS) if self.brief else _WINDOWS
+        population = yield from pool(rng, runner, plan, population, windows)
+        if population.effort.pilot is not None:
+            report_misfit(runner, plan.likelihood, population.effort.pilot, population)
+        return population.with_effort(misfit_reported=True)
 
 
 def pool(
@@ -65,57 +70,64 @@ def pool(
     runner: Runner,
     plan: Plan,
     population: Population,
-    windows: tuple[int, ...],
-    all_: bool = False,
-) -> Population:
-    """Run windows of these lengths, until ready or `all_` of them."""
+    lengths: tuple[int, ...],
+    until_settled: bool = True,
+) -> Progress:
+    """Run all the chains in windows of these lengths, and refit their proposal after each."""
     plan = plan._replace(proposal=Independent())
-    population = with_mixture(rng, runner, plan, population)
-    inherited = population.simulations is not None
+    population = yield from with_mixture(rng, runner, plan, population)
+    inherited = population.effort.simulations is not None
     population = with_tuned_state(rng, runner, plan, population)
     past: list[_Window] = []
     stretches: list[Stretch] = []
-    for number, length in enumerate(windows):
-        assert population.tuning is not None
+    for number, length in enumerate(lengths):
+        tuning, last = population.modes.tuning, number + 1 == len(lengths)
+        assert tuning is not None
         run = population.run or start_run(rng, runner, plan, population)
-        run = run._replace(settings=run.settings._replace(tuning=population.tuning))
-        with falling_back_on(tuning=population.tuning, selection=population.selection):
-            run, trace = run_stage(runner, run, length, "adapt")
-        past = [*past[-2:], _Window(population.tuning.mixture, trace)]
-        population, gain, ess, information = _refitted(rng, population, past, number > 1, stretches)
-        population = population._replace(positions=run.positions, run=run)
+        run = run._replace(settings=run.settings._replace(tuning=tuning))
+        run, trace = yield from run_stage(runner, population, run, length, "adapt")
+        past = [*past[-2:], _Window(tuning.mixture, trace)]
+        population, refit = _refitted(rng, population, past, number > 1, stretches)
+        population = population._replace(positions=run.positions, starts=run.positions, run=run)
+        yield population
 
-        # The first window's M is provisional: chains that start badly would ask for a huge one.
-        acceptance, last = trace.accepted.mean(), number + 1 == len(windows)
+        # The first window's M is provisional, since chains that start badly would ask for a huge
+        # one. The pilot is repeated while the chains still move far or are seldom accepted.
+        acceptance = float(trace.accepted.mean())
+        unsettled = refit.gain > _LARGE_GAIN or acceptance < _POOR_ACCEPTANCE
         # What a likelihood learns from the pilot moves its posterior, and so the next pilot.
-        unsettled = gain > _LARGE_GAIN or acceptance < _POOR_ACCEPTANCE
         unsettled |= plan.likelihood.needs_pilot and number < 2
         if not number or (unsettled and not last):
-            with falling_back_on(positions=population.positions, tuning=population.tuning):
-                population = retuned(rng, runner, plan, population)
+            population = retuned(rng, runner, plan, population)
         if not last and (not number or (number == 1 and not unsettled)):
-            with falling_back_on(positions=population.positions, tuning=population.tuning):
-                population = eased(rng, runner, plan, population)
+            population = eased(rng, runner, plan, population)
         if not number:
-            ready = inherited and gain < 3 * _SETTLED_GAIN and acceptance > _FAIR_ACCEPTANCE
+            ready = inherited and refit.gain < 3 * _SETTLED_GAIN and acceptance > _FAIR_ACCEPTANCE
         else:
-            # Far less ESS than the acceptance rate promises means that chains stick in a tail.
-            steps = sum(window.trace.accepted.size for window in past[-1 - (number > 1) :])
-            smooth = ess / steps > _SMOOTH * acceptance / (2 - acceptance) or number >= 4
-            informed = information > _LEAST_ESS + _ESS_PER_PARAMETER * runner.size
             # Where the next window would take half of what is left, a fair proposal must do.
-            dear = 4 * trace.accepted.size * (population.simulations or 0) > _unspent(runner)
-            settled = (gain < _SETTLED_GAIN and informed) or (dear and not unsettled)
+            next_cost = 2 * trace.accepted.size * (population.effort.simulations or 0)
+            dear = 2 * next_cost > _unspent(runner)
+            settled = _has_settled(refit, runner.size) or (dear and not unsettled)
+            smooth = number >= _WINDOWS_TO_MIX or _mixes_well(refit, acceptance)
             ready = settled and smooth and population.run is not None
         if not last and (ready or number >= _FIRST_TO_FOLLOW):
-            with falling_back_on(positions=population.positions, tuning=population.tuning):
-                found = _beyond_the_draws(rng, runner, plan, population, trace)
+            found = _beyond_the_draws(rng, runner, plan, population, trace)
             if found:
                 stretches, ready = stretches + found, False
                 population = _refitted(rng, population, past, number > 1, stretches)[0]
-        if not all_ and (ready or (population.gross_misfit and number >= 2)):
+        if until_settled and (ready or (population.effort.gross_misfit and number >= 2)):
             break
     return population
+
+
+def _has_settled(refit: _Refit, parameters: int) -> bool:
+    informed = refit.information > _LEAST_ESS + _ESS_PER_PARAMETER * parameters
+    return refit.gain < _SETTLED_GAIN and informed
+
+
+def _mixes_well(refit: _Refit, acceptance: float) -> bool:
+    """Far less ESS than the acceptance rate promises means that the chains stick in a tail."""
+    return refit.ess_per_step > _SMOOTH * acceptance / (2 - acceptance)
 
 
 def _unspent(runner: Runner) -> float:
@@ -126,10 +138,11 @@ def _beyond_the_draws(
     rng: Generator, runner: Runner, plan: Plan, population: Population, trace: StepInfo
 ) -> list[Stretch]:
     """Only a posterior that takes several components to a peak is curved enough to have arms."""
-    assert population.tuning is not None and population.peaks is not None
-    mixture, draws = population.tuning.mixture, trace.position.reshape(-1, runner.size)
-    spare = np.count_nonzero(_core_weights(mixture)) - len(population.peaks.weight)
-    if spare < _CURVED or population.normal or population.gross_misfit or not draws.std(0).all():
+    peaks, tuning, normal = population.modes
+    assert tuning is not None and peaks is not None
+    mixture, draws = tuning.mixture, trace.position.reshape(-1, runner.size)
+    spare = np.count_nonzero(_core_weights(mixture)) - len(peaks.weight)
+    if spare < _CURVED or normal or population.effort.gross_misfit or not draws.std(0).all():
         return []
     box, (rng,) = runner.black_box(population.selection), rng.spawn(1)
     draws = draws[:: -(-len(draws) // _RECENT)]
@@ -152,22 +165,26 @@ def doubling(steps: int) -> tuple[int, ...]:
 def with_tuned_state(
     rng: Generator, runner: Runner, plan: Plan, population: Population
 ) -> Population:
-    if population.likelihood_state is not None:
+    if population.effort.likelihood_state is not None:
         return population
     box = runner.black_box(population.selection)
     state = tuned_state(rng, box, plan.likelihood, population.positions)
-    return population._replace(likelihood_state=state)
+    return population.with_effort(likelihood_state=state)
 
 
-def with_mixture(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
-    return population if population.tuning else Search()._run(rng, runner, plan, population)
+def with_mixture(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
+    """The same population if it has an independence proposal, and otherwise a search for one."""
+    if population.modes.tuning is None:
+        population = yield from Search()._run(rng, runner, plan, population)
+    return population
 
 
 def _refitted(
     rng: Generator, population: Population, past: list[_Window], two: bool, stretches: list[Stretch]
-) -> tuple[Population, float, float, float]:
-    """Also gives its gain over the proposal in use, the draws' ESS, and the ESS behind it."""
-    assert population.peaks is not None
+) -> tuple[Population, _Refit]:
+    """Fit the proposal, and a random walk, to the draws of the last window or the last `two`."""
+    peaks, _, normal = population.modes
+    assert peaks is not None
     (mixture, trace), size = past[-1], population.positions.shape[1]
     acceptance = float(trace.accepted.mean())
     draws = np.hstack([window.trace.position for window in past[-1 - two :]])
@@ -179,8 +196,8 @@ def _refitted(
         information = core.information
         if acceptance > _GOOD_ACCEPTANCE:
             core = _steadied(rng, core, mixture)
-        halo, plain = with_stretches(rng, halo, stretches), population.normal and len(past) == 1
-        fitted, gain = fit_proposal(core, halo, population.peaks, mixture, plain)
+        halo, plain = with_stretches(rng, halo, stretches), normal and len(past) == 1
+        fitted, gain = fit_proposal(core, halo, peaks, mixture, plain)
         # The score is of a fit to half of the points, so a near tie goes to the refit, unless
         # they are too few for a covariance.
         needed = -_SETTLED_GAIN if ess > size**2 else _SETTLED_GAIN
@@ -188,20 +205,19 @@ def _refitted(
     walk_share = np.interp(acceptance, list(_WALK_SHARES), list(_WALK_SHARES.values()))
 
     recent = points[:: -(-len(points) // _RECENT)]
-    homes = component_log_densities(population.peaks, recent).argmax(1)
-    main, step = recent[homes == np.argmax(np.bincount(homes))], population.step_covariance
+    homes = component_log_densities(peaks, recent).argmax(1)
+    main, step = recent[homes == np.argmax(np.bincount(homes))], population.walks.step_covariance
     if len(np.unique(main, axis=0)) > 4 * size:
         step = shape_of(main).covariance * OPTIMAL_SCALE**2 / size
     history = np.broadcast_to(main := main[:: -(-len(main) // _HISTORY)], (len(draws), *main.shape))
     unknown = np.full((*history.shape[:2], len(population.selection.kept)), np.nan)
-    burnin = 10 + _AUTOCORRELATION_TIMES * len(points) / max(ess, 1) + 2 * population.blocks
+    burnin = 10 + _AUTOCORRELATION_TIMES * len(points) / max(ess, 1) + 2 * population.effort.blocks
     refitted = population._replace(
-        tuning=Tuning(mixture, np.float64(walk_share)),
-        step_covariance=step,
-        history=History(history, unknown),
+        modes=Modes(peaks, Tuning(mixture, np.float64(walk_share)), normal),
+        walks=population.walks._replace(step_covariance=step, history=History(history, unknown)),
         burnin=int(min(burnin, _LONGEST_BURNIN)),
     )
-    return refitted, gain, ess, information
+    return refitted, _Refit(gain, ess / len(points), information)
 
 
 def _steadied(rng: Generator, core: Halves, mixture: Mixture) -> Halves:

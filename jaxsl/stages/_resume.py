@@ -8,9 +8,9 @@ from numpy.random import Generator
 
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.mixture import component_log_densities, student_mixture
-from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._base import Plan, Population, Progress, Stage
 from jaxsl.stages._peaks import peaks_near
-from jaxsl.stages._search import settle
+from jaxsl.stages._search import Search, settle
 from jaxsl.stages._shared import SharedSearch
 
 
@@ -23,9 +23,7 @@ class Resume(Stage):
     simulations: int | None = field(repr=False)
     blocks: int = field(repr=False)
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
         runner.log.watcher.stage("search")
         clouds = [self.draws]
         if self.peaks and len(self.peaks["mean"][0]) == runner.size:
@@ -40,11 +38,19 @@ class Resume(Stage):
                 for index, (mean, scale) in enumerate(zip(means, scales, strict=True))
             ]
         box, shrinkage = runner.black_box(population.selection), plan.likelihood._pilot_shrinkage
-        found = settle(rng, runner, plan, population, peaks_near(rng, box, clouds, shrinkage))
-        return found._replace(simulations=plan.simulations or self.simulations, blocks=self.blocks)
+        peaks = peaks_near(rng, box, clouds, shrinkage)
+        found = yield from settle(rng, runner, plan, population, peaks)
+        return found.with_effort(
+            simulations=plan.simulations or self.simulations, blocks=self.blocks
+        )
 
 
 class Start(NamedTuple):
     positions: np.ndarray | None = None
     resume: Resume | None = None
     shared: SharedSearch | None = None  # in a batch of data sets
+
+    @property
+    def first_stage(self) -> Stage:
+        """The search that suits this start."""
+        return self.resume or self.shared or Search()

@@ -1,5 +1,6 @@
 """Putting a transition together, and running the population with it."""
 
+from collections.abc import Generator as Steps
 from typing import Any
 
 import jax
@@ -7,7 +8,6 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._estimation.estimator import Estimator
-from jaxsl._messages.exceptions import Stopped
 from jaxsl._model.inspection import size_in_bytes
 from jaxsl._model.lifted import has_costly_noise, with_noise_lifted
 from jaxsl._model.simulator import Simulator
@@ -32,12 +32,13 @@ def start_run(
 ) -> Run:
     """Chains at the population's positions, with no estimate yet."""
     (simulator, conditions, observed, _), count = runner.problem, len(population.positions)
-    size, state = len(population.selection.kept), population.likelihood_state
-    simulations = plan.simulations or population.simulations or provisional(simulator, plan, size)
+    size, effort = len(population.selection.kept), population.effort
+    simulations = plan.simulations or effort.simulations or provisional(simulator, plan, size)
     group, estimator = _laid_out(runner, plan, population, simulations)
     likelihood = plan.likelihood._traced(simulations, size)
     transition = Transition(estimator, likelihood, plan.proposal._rule())
 
+    state = effort.likelihood_state
     blank = transition.blank(None, None, plan.likelihood.init(size) if state is None else state)
     in_flight = min(count, group * devices.workers()) * estimator.tile * simulator.width
     needed = 3 * count * size_in_bytes(estimator.blank()) + 8 * in_flight
@@ -47,25 +48,24 @@ def start_run(
     adaptation = np.zeros(count) if pooled else adaptations(plan.proposal, population)
     states = states._replace(position=population.positions, adaptation=adaptation)
 
-    blocks = population.blocks if plan.refresh is None else plan.refresh.blocks
+    blocks = effort.blocks if plan.refresh is None else plan.refresh.blocks
     counts = np.int64(simulations), np.int64(min(blocks, simulations, estimator.refresh.blocks))
-    tuning = population.tuning if pooled else ()
+    tuning = population.modes.tuning if pooled else ()
     settings = Settings(*counts, np.bool_(repair), tuning, observed, conditions)
     return Run(transition, group, settings, Chains(random_keys(rng, count), states))
 
 
 def run_stage(
-    runner: Runner, run: Run, steps: int, label: str, mcwm: bool = False
-) -> tuple[Run, StepInfo]:
+    runner: Runner, population: Population, run: Run, steps: int, label: str, mcwm: bool = False
+) -> Steps[Population, None, tuple[Run, StepInfo]]:
+    """Returns the chains after these steps, and their trace. Yields where they are on the way."""
     runner.log.watcher.stage(label, steps)
+    yield population
     chunks, traces = advance(runner, run, steps, mcwm), []
-    try:
-        for run, trace in chunks:  # noqa: B007
-            traces.append(trace._replace(example=None))
-            runner.log.traces.append((label, trace._replace(example=None, for_warmup=None)))
-    except Stopped as stop:
-        stop.found["positions"] = run.positions
-        raise
+    for run, trace in chunks:
+        traces.append(trace._replace(example=None))
+        runner.log.traces.append((label, trace._replace(example=None, for_warmup=None)))
+        yield population._replace(positions=run.positions)
     return run, joined(traces)
 
 
@@ -80,7 +80,7 @@ def provisional(simulator: Simulator, plan: Plan, summaries: int) -> int:
 
 def step_covariance(population: Population) -> np.ndarray:
     """[chains, p, p]: what was learned, or else from the prior's width."""
-    (count, size), covariance = population.positions.shape, population.step_covariance
+    (count, size), covariance = population.positions.shape, population.walks.step_covariance
     if covariance is None:
         scale = spread(population.survey.points)
         covariance = np.diag((np.where(scale > 0, scale, 1) / _STEPS_IN_PRIOR_SD) ** 2)
@@ -89,10 +89,11 @@ def step_covariance(population: Population) -> np.ndarray:
 
 def adaptations(proposal: Proposal, population: Population) -> Any:
     """Each chain's, stacked."""
-    if population.adaptation is not None:
-        return population.adaptation
+    if population.walks.adaptation is not None:
+        return population.walks.adaptation
     (count, size), summaries = population.positions.shape, len(population.selection.kept)
-    history = population.history or History(*(np.zeros((count, 0, n)) for n in (size, summaries)))
+    empty = History(*(np.zeros((count, 0, n)) for n in (size, summaries)))
+    history = population.walks.history or empty
     starts = population.positions, step_covariance(population), *history
     with jax.enable_x64(True):
         each = [
@@ -103,9 +104,8 @@ def adaptations(proposal: Proposal, population: Population) -> Any:
 
 def copied(population: Population, sources: np.ndarray) -> Population:
     """The same population, with a chain for each of these."""
-    population = population._replace(step_covariance=step_covariance(population))
-    own = ("positions", "step_covariance", "history", "adaptation")
-    return population._replace(**{x: taken(getattr(population, x), sources) for x in own})
+    walks = population.walks._replace(step_covariance=step_covariance(population), pairs=None)
+    return population._replace(positions=population.positions[sources], walks=taken(walks, sources))
 
 
 def fixes_simulations(simulator: Simulator, plan: Plan) -> bool:

@@ -1,5 +1,6 @@
 """Finding the posterior's peaks from the prior."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection
-from jaxsl._messages.exceptions import ConvergenceWarning, falling_back_on
+from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import resample, shape_of, spread
 from jaxsl._statistics.mixture import Mixture, padded
@@ -15,7 +16,7 @@ from jaxsl._statistics.simulations import Simulations, concatenated
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
 from jaxsl.stages import _islands as islands
-from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._base import Effort, Modes, Plan, Population, Progress, Stage, Walks
 from jaxsl.stages._fitting import anchors, fit_proposal, halves
 from jaxsl.stages._peaks import (
     DISTINCT,
@@ -56,50 +57,57 @@ class Search(Stage):
 
     _searches = True
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
         return search(rng, runner, plan, population, thorough=True)
 
 
 def search(
     rng: Generator, runner: Runner, plan: Plan, population: Population, thorough: bool
-) -> Population:
+) -> Progress:
     """A `thorough` search of the prior takes a second look, for the peaks that hide."""
     runner.log.watcher.stage("search")
-    survey, selection = population.survey, population.selection
+    survey, selection, from_prior = (
+        population.survey,
+        population.selection,
+        population.starts is None,
+    )
     cells = _first_islands(rng, runner, population)
-    clouds = _evolved(rng, runner.black_box(selection), selection, survey, cells)
+    for clouds in _evolving(rng, runner.black_box(selection), selection, survey, cells):
+        yield population._replace(positions=clouds[0])
     if plan.likelihood.needs_variation:
-        with falling_back_on(positions=clouds[0]):
-            selection = pin_summaries(rng, runner, selection, clouds[0])
+        selection = pin_summaries(rng, runner, selection, clouds[0])
+    yield (
+        population := population._replace(
+            positions=np.resize(clouds[0], population.positions.shape), selection=selection
+        )
+    )
     box, shrinkage = runner.black_box(selection), plan.likelihood._pilot_shrinkage
-    with falling_back_on(positions=clouds[0], selection=selection):
-        peaks, surveys = peaks_near(rng, box, clouds, shrinkage), [survey]
-        # Search again until one peak has drawn most islands, or one fits and no more turn up.
-        for _ in range(0 if population.placed else _MOST_SEARCHES - 1):
-            known = mattering(peaks)
-            if len(known) == 1 and known[0].islands >= len(cells) / 2:
-                break
-            surveys.append(survey := survey_again(rng, runner, survey.size))
-            if not (cells := islands.across_prior(rng, box, survey, _island_count(runner, box))):
-                break
-            clouds = _evolved(rng, box, selection, survey, cells)
-            peaks = heaviest(peaks + peaks_near(rng, box, clouds, shrinkage))
-            better = peaks[0].log_mass >= known[0].log_mass + _CLEAR_GAIN
-            unexplained = thorough and fits_poorly(peaks[0], len(box.observed))
-            if len(mattering(peaks)) <= len(known) and not (better or unexplained):
-                break
-        affordable = runner.budget.simulations_left > _SPARE * runner.budget.simulations
-        if thorough and affordable and not population.placed:
-            with falling_back_on(positions=peaks[0].points):
-                peaks = _looked_again(rng, runner, selection, surveys, peaks, shrinkage)
-        return settle(rng, runner, plan, population._replace(selection=selection), peaks)
+    peaks, surveys = peaks_near(rng, box, clouds, shrinkage), [survey]
+    # Search again until one peak has drawn most islands, or one fits and no more turn up.
+    for _ in range(_MOST_SEARCHES - 1 if from_prior else 0):
+        known = mattering(peaks)
+        if len(known) == 1 and known[0].islands >= len(cells) / 2:
+            break
+        yield population._replace(positions=peaks[0].points)
+        surveys.append(survey := survey_again(rng, runner, survey.size))
+        if not (cells := islands.across_prior(rng, box, survey, _island_count(runner, box))):
+            break
+        *_, clouds = _evolving(rng, box, selection, survey, cells)
+        peaks = heaviest(peaks + peaks_near(rng, box, clouds, shrinkage))
+        better = peaks[0].log_mass >= known[0].log_mass + _CLEAR_GAIN
+        unexplained = thorough and fits_poorly(peaks[0], len(box.observed))
+        if len(mattering(peaks)) <= len(known) and not (better or unexplained):
+            break
+    affordable = runner.budget.simulations_left > _SPARE * runner.budget.simulations
+    if thorough and affordable and from_prior:
+        yield population._replace(positions=peaks[0].points)
+        peaks = _looked_again(rng, runner, selection, surveys, peaks, shrinkage)
+    return (yield from settle(rng, runner, plan, population, peaks))
 
 
 def settle(
     rng: Generator, runner: Runner, plan: Plan, population: Population, peaks: list[Peak]
-) -> Population:
+) -> Progress:
     """Fit the first proposal to the peaks, and start the chains in them."""
     if (found := len(mattering(peaks))) > MOST_PEAKS:
         runner.log.warn(
@@ -110,11 +118,9 @@ def settle(
         )
     box, shrinkage = runner.black_box(population.selection), plan.likelihood._pilot_shrinkage
     least = peaks[0].log_mass - MATTERS
-    with falling_back_on(positions=peaks[0].points):
-        peaks = merged(peaks, DISTINCT)[:MOST_PEAKS]
-        peaks = merged(
-            [sharpened(rng, box, x, shrinkage) if x.log_mass > least else x for x in peaks]
-        )
+    yield population._replace(positions=peaks[0].points)
+    peaks = merged(peaks, DISTINCT)[:MOST_PEAKS]
+    peaks = merged([sharpened(rng, box, x, shrinkage) if x.log_mass > least else x for x in peaks])
     points = _pooled(rng, peaks, [peak.points for peak in peaks])
     halos = _pooled(rng, peaks, [halo_of(peak) for peak in peaks])
     worth = _WORTH * len(points)
@@ -126,15 +132,16 @@ def placed_in(
     runner: Runner, population: Population, peaks: list[Peak], points: np.ndarray, mixture: Mixture
 ) -> Population:
     """Chains at these points of the peaks, with this first proposal."""
+    positions = np.resize(runner.inside(points), population.positions.shape)
+    tuning = Tuning(padded(mixture, COMPONENTS), np.float64(_FIRST_WALK_SHARE))
     return Population(
-        np.resize(runner.inside(points), population.positions.shape),
+        positions,
         population.survey,
         population.selection,
-        placed=True,
-        peaks=anchors(peaks),
-        fair_simulations=fair_simulations(peaks, len(population.selection.kept)),
-        tuning=Tuning(padded(mixture, COMPONENTS), np.float64(_FIRST_WALK_SHARE)),
-        step_covariance=shape_of(peaks[0].points).covariance * OPTIMAL_SCALE**2 / runner.size,
+        positions,
+        Modes(anchors(peaks), tuning),
+        Effort(least_simulations=fair_simulations(peaks, len(population.selection.kept))),
+        Walks(shape_of(peaks[0].points).covariance * OPTIMAL_SCALE**2 / runner.size),
     )
 
 
@@ -156,11 +163,11 @@ def _looked_again(
 
 def _first_islands(rng: Generator, runner: Runner, population: Population) -> list[islands.Island]:
     box, improper = runner.black_box(population.selection), runner.simulator.prior.improper
-    starts = population.positions if population.starts is None else population.starts
-    cells, distinct = [], len(np.unique(starts, axis=0))
-    if not population.placed or improper:  # the survey of an improper prior is around one start
+    starts, cells = population.starts, []
+    distinct = 0 if starts is None else len(np.unique(starts, axis=0))
+    if starts is None or improper:  # the survey of an improper prior is around one start
         cells += islands.across_prior(rng, box, population.survey, _island_count(runner, box))
-    if population.placed and (not improper or distinct > 1):
+    if starts is not None and (not improper or distinct > 1):
         cells += (near := islands.around_starts(rng, box, population.survey, starts))
         if 0 < len(near) < distinct:
             runner.log.warn(
@@ -181,18 +188,18 @@ def _island_count(runner: Runner, box: BlackBox) -> int:
     return int(np.clip(affordable, 2, islands.ISLANDS // (1 + runner.simulator.on_host)))
 
 
-def _evolved(
+def _evolving(
     rng: Generator,
     box: BlackBox,
     selection: Selection,
     survey: Simulations,
     cells: list[islands.Island],
-) -> list[np.ndarray]:
+) -> Iterator[list[np.ndarray]]:
     scale, floor = (
         spread(survey.summaries[:, list(selection.kept)]),
         box.log_prior(survey.points).min(),
     )
-    return [island.survivors for island in islands.evolve(rng, box, cells, scale, floor)]
+    return islands.evolving(rng, box, cells, scale, floor)
 
 
 def _pooled(rng: Generator, peaks: list[Peak], clouds: list[np.ndarray]) -> np.ndarray:

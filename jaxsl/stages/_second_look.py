@@ -80,7 +80,7 @@ def _in_basins(
         for cell in likely[start : start + size]:
             (noisy if has_weight(rng, box, cell, peaks[0], shrinkage) else quiet).append(cell)
         starts = islands.in_basins(rng, box, quiet)
-        clouds = [island.survivors for island in islands.evolve(rng, box, starts, scale, floor)]
+        *_, clouds = islands.evolving(rng, box, starts, scale, floor)
         # Distance would lead an island out of a noisy region, so those go straight to the climb.
         if not (clouds := clouds + noisy):
             break

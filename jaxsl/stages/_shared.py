@@ -11,14 +11,13 @@ from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.plug_in import plug_in
-from jaxsl._messages.exceptions import falling_back_on
 from jaxsl._runner.chains import taken
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape, alike, effective_count, shape_of, spread
 from jaxsl._statistics.laplace import laplace
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
-from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._base import Plan, Population, Progress, Stage
 from jaxsl.stages._basins import Ranked, distances, likeliest_basins, nearest_basins, ranked
 from jaxsl.stages._fitting import around_normal_peak
 from jaxsl.stages._peaks import (
@@ -53,32 +52,32 @@ class SharedSearch(Stage):
 
     _searches = True
 
-    def _run(
-        self, rng: Generator, runner: Runner, plan: Plan, population: Population
-    ) -> Population:
+    def _run(self, rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
         survey, selection = population.survey, population.selection
         population = population._replace(survey=taken(survey, slice(USUAL_SURVEY)))
         small = survey.size < SURVEY / 2  # for want of budget
         if small or selection.pinned or not plan.likelihood.needs_variation:
-            return search(rng, runner, plan, population, thorough=True)
+            return (yield from search(rng, runner, plan, population, thorough=True))
         runner.log.watcher.stage("search")
         box, shrinkage = runner.black_box(selection), plan.likelihood._pilot_shrinkage
         survey = survey._replace(summaries=box.usable(survey.summaries))
         cloud, ranks = _nearest_island(rng, box, survey), self.ranks or ranked(survey.points)
-        with falling_back_on(positions=cloud):
-            normal = _normal_peak(rng, box, cloud, shrinkage)
-            peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
-            plain = _is_plain(peaks, box) and not atoms_at(rng, runner, selection, cloud).any()
-            if plain and _has_rivals(rng, box, survey, ranks, peaks[0], shrinkage):
-                plain = _is_plain(mattering(second_look(rng, box, survey, peaks, shrinkage)), box)
+        yield population._replace(positions=cloud)
+        normal = _normal_peak(rng, box, cloud, shrinkage)
+        peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
+        plain = _is_plain(peaks, box) and not atoms_at(rng, runner, selection, cloud).any()
+        if plain and _has_rivals(rng, box, survey, ranks, peaks[0], shrinkage):
+            plain = _is_plain(mattering(second_look(rng, box, survey, peaks, shrinkage)), box)
         if not plain:
-            return search(rng, runner, plan, population, thorough=True)
+            return (yield from search(rng, runner, plan, population, thorough=True))
         if normal is None:
-            return settle(rng, runner, plan, population, peaks)
+            return (yield from settle(rng, runner, plan, population, peaks))
         # With M set, warm-up ends after one window if that bears the proposal out.
         simulations = provisional(runner.simulator, plan, len(box.observed))
         found = placed_in(runner, population, peaks, normal.points, around_normal_peak(normal))
-        return found._replace(normal=True, simulations=simulations)
+        return found._replace(modes=found.modes._replace(normal=True)).with_effort(
+            simulations=simulations
+        )
 
 
 def shared_search(rng: Generator, runner: Runner, datasets: int) -> SharedSearch:
@@ -90,9 +89,8 @@ def _nearest_island(rng: Generator, box: BlackBox, survey: Simulations) -> np.nd
     scale = spread(survey.summaries)
     own = np.argsort(distances(survey.summaries, box.observed, scale))[: islands.round_size(box)]
     island = islands.Island(survey.points[own], survey.summaries[own], np.zeros(len(own)))
-    return islands.evolve(rng, box, [island], scale, box.log_prior(survey.points).min())[
-        0
-    ].survivors
+    *_, clouds = islands.evolving(rng, box, [island], scale, box.log_prior(survey.points).min())
+    return clouds[0]
 
 
 def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: float) -> Peak | None:

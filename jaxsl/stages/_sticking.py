@@ -15,7 +15,7 @@ from jaxsl._statistics.mixture import (
     student_mixture,
 )
 from jaxsl.proposals._independent import COMPONENTS, Tuning
-from jaxsl.stages._base import Population
+from jaxsl.stages._base import Modes
 from jaxsl.stages._peaks import MOST_PEAKS
 
 _LEAST_STAY, _TIMES_USUAL = 16, 8  # steps; of the median stay
@@ -37,9 +37,9 @@ def sticking_points(positions: np.ndarray) -> np.ndarray:
     return points[worst_first] if 2 * errors[long].sum() > errors.sum() else points[:0]
 
 
-def covering(population: Population, points: np.ndarray) -> Population:
-    """The same population, with narrow components at these points among its peaks and proposal."""
-    peaks, tuning = population.peaks, population.tuning
+def covering(modes: Modes, points: np.ndarray) -> Modes:
+    """The same peaks and proposal, with narrow components at these points."""
+    peaks, tuning, _ = modes
     assert peaks is not None and tuning is not None
     new = _narrow_components(peaks, points)
 
@@ -50,7 +50,7 @@ def covering(population: Population, points: np.ndarray) -> Population:
 
     mixture = padded(joined(tuning.mixture, COMPONENTS), COMPONENTS)
     peaks = joined(peaks, MOST_PEAKS + len(new.weight))
-    return population._replace(peaks=peaks, tuning=Tuning(mixture, tuning.walk_share))
+    return Modes(peaks, Tuning(mixture, tuning.walk_share))
 
 
 def _narrow_components(peaks: Mixture, points: np.ndarray) -> Mixture:

@@ -1,17 +1,17 @@
 """Running the warm-up, and handing the chains over to the kept draws."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from jaxsl._estimation.selection import everything
-from jaxsl._messages.exceptions import Stopped, falling_back_on
 from jaxsl._model.problem import require_few_summaries
 from jaxsl._runner import layout
 from jaxsl._runner.budget import WARMUP_SHARE
 from jaxsl._runner.chains import Run, advance, taken, tile_arguments
+from jaxsl._runner.driver import Outcome, completed, drive
 from jaxsl._runner.runner import Runner
 from jaxsl._runner.scans import run_tile
 from jaxsl._statistics.clouds import shape_of
@@ -21,8 +21,7 @@ from jaxsl._statistics.simulations import Simulations
 from jaxsl.proposals import Independent
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.random._keys import random_keys
-from jaxsl.stages import Search
-from jaxsl.stages._base import Plan, Population, Stage
+from jaxsl.stages._base import Effort, Modes, Plan, Population, Progress, Stage
 from jaxsl.stages._effort import retuned
 from jaxsl.stages._pooled import Pooled, pool, with_mixture
 from jaxsl.stages._precision import (
@@ -43,52 +42,68 @@ _MOST_REPEATS, _WINDOWS_AGAIN = 3, (64, 128, 256, 256)
 
 
 class Warmed(NamedTuple):
+    """The chains that make the kept draws, and the warm-up that they came from."""
+
     run: Run
     population: Population
     forked: bool  # whether the chains form families that share a start
-    stopped: str | None  # the budget that cut warm-up short
-    repeats_left: int = 0  # times that warm-up may be taken up again, if the kept draws stick
+    stopped: str  # the budget that cut the warm-up short, if any did
+    repeats_left: int = 0  # how often the warm-up may be taken up again, if the kept draws stick
 
 
-def warm_up(
-    rng: Generator,
-    runner: Runner,
-    plan: Plan,
-    schedule: list[Stage] | None,
-    start: Start,
-    rules_out_chains: Callable[[Population], bool] | None = None,
-) -> Warmed | Population:
-    """If what the search has found `rules_out_chains`, it gives that, and warms up no further."""
-    runner.log.held = [] if rules_out_chains else None
-    count, repeats = plan.chains, 0
-    if schedule is None:
-        schedule = [
-            start.resume or start.shared or Search(),
-            Pooled(brief=start.resume is not None),
-        ]
-        count, repeats = (
-            _population_size(runner, plan),
-            _MOST_REPEATS * plan.proposal._is_pooled,
-        )
+class Warmup(NamedTuple):
+    """The stages to run, and the number of chains that they run on."""
+
+    stages: list[Stage]
+    chains: int
+    start: Start
+    repeats: int = 0  # how often it may be taken up again, if the kept draws stick
+
+
+def planned(runner: Runner, plan: Plan, schedule: list[Stage] | None, start: Start) -> Warmup:
+    """The user's `schedule` or, with None, a search and then windows that pool the chains."""
+    if schedule is not None:
+        return Warmup(schedule, plan.chains, start)
+    stages = [start.first_stage, Pooled(brief=start.resume is not None)]
+    repeats = _MOST_REPEATS if plan.proposal._is_pooled else 0
+    return Warmup(stages, _population_size(runner, plan), start, repeats)
+
+
+def find_posterior(
+    rng: Generator, runner: Runner, plan: Plan, warmup: Warmup
+) -> Outcome[Population]:
+    """Survey the prior and run the first stage, which is by default the search for the modes."""
+
+    def steps() -> Iterator[Population]:
+        yield (population := begin(rng, runner, plan, warmup.stages, warmup.start, warmup.chains))
+        for stage in warmup.stages[:1]:
+            yield (yield from stage._run(rng, runner, plan, population))
+
     runner.budget.allow(WARMUP_SHARE)
-    population, stopped = None, None
-    try:
-        population = begin(rng, runner, plan, schedule, start, count)
-        for number, stage in enumerate(schedule):
-            population = stage._run(rng, runner, plan, population)
-            if not number and rules_out_chains and rules_out_chains(population):
-                return population
-            runner.log.release()
-        population = _completed(rng, runner, plan, population)
-        run, forked = _burned_in(rng, runner, plan, population)
-    except Stopped as stop:
-        if stop.reason == "interrupt":
-            raise
-        runner.log.release()
-        stopped, population = stop.reason, _makeshift(rng, runner, population, stop, start, count)
+    return drive(steps()).unless_interrupted()
+
+
+def tune_chains(
+    rng: Generator, runner: Runner, plan: Plan, warmup: Warmup, found: Outcome[Population]
+) -> Warmed:
+    """Run the other stages on what `find_posterior` has `found`, and start the final chains."""
+
+    def steps(population: Population) -> Iterator[Population | Warmed]:
+        for stage in warmup.stages[1:]:
+            yield (population := (yield from stage._run(rng, runner, plan, population)))
+        yield (population := (yield from _completed(rng, runner, plan, population)))
+        yield _burned_in(rng, runner, plan, population)._replace(repeats_left=warmup.repeats)
+
+    runner.log.release()
+    latest, stopped = found
+    if not stopped:
+        latest, stopped = drive(steps(found.answer()), latest).unless_interrupted()
+    if not isinstance(latest, Warmed):
+        population = _makeshift(rng, runner, latest, warmup)
         run, forked = _hand_over(rng, runner, plan, population)
+        latest = Warmed(_rekeyed(rng, run), population, forked, stopped)
     runner.budget.allow(1.0)
-    return Warmed(_rekeyed(rng, run), population, forked, stopped, 0 if stopped else repeats)
+    return latest
 
 
 def warm_up_again(runner: Runner, plan: Plan, warmed: Warmed, positions: np.ndarray) -> Warmed:
@@ -98,23 +113,13 @@ def warm_up_again(runner: Runner, plan: Plan, warmed: Warmed, positions: np.ndar
     draws, stays = positions.reshape(-1, runner.size), sticking_points(positions)
     box, shrinkage = runner.black_box(before.selection), plan.likelihood._pilot_shrinkage
     fair = fair_to_stays(rng.spawn(1)[0], box, draws, stays, simulations, shrinkage)
-    population = Population(
-        rng.choice(draws, _population_size(runner, plan)),
-        before.survey,
-        before.selection,
-        placed=True,
-        peaks=before.peaks,
-        fair_simulations=max(simulations, fair),
-        tuning=before.tuning,
-        likelihood_state=taken(states.likelihood_state, 0),
-        simulations=simulations,
-        blocks=int(warmed.run.settings.blocks),
-        judged=True,
-    )
-    population = covering(population, stays)
-    population = pool(rng, runner, plan, population, _WINDOWS_AGAIN)._replace(judged=True)
-    run, forked = _burned_in(rng, runner, plan, population)
-    return Warmed(_rekeyed(rng, run), population, forked, None, warmed.repeats_left - 1)
+    state, blocks = taken(states.likelihood_state, 0), int(warmed.run.settings.blocks)
+    effort = Effort(simulations, blocks, state, least_simulations=max(simulations, fair))
+    starts, modes = rng.choice(draws, _population_size(runner, plan)), covering(before.modes, stays)
+    population = Population(starts, before.survey, before.selection, starts, modes, effort)
+    population = completed(pool(rng, runner, plan, population, _WINDOWS_AGAIN))
+    again = _burned_in(rng, runner, plan, population.with_effort(misfit_reported=True))
+    return again._replace(repeats_left=warmed.repeats_left - 1)
 
 
 def begin(
@@ -145,8 +150,7 @@ def begin(
     if in_float64 is not None:
         compare_precisions(rng, runner, survey, in_float64())
     positions = np.resize(start.positions if placed else survey.points, (count, runner.size))
-    starts = start.positions if start.resume is None else None
-    return Population(positions, survey, selection, placed, starts)
+    return Population(positions, survey, selection, start.positions)
 
 
 def population_at(positions: np.ndarray, summaries: int, spread: np.ndarray) -> Population:
@@ -154,7 +158,7 @@ def population_at(positions: np.ndarray, summaries: int, spread: np.ndarray) -> 
     shape, survey = shape_of(spread), Simulations(spread, np.full((len(spread), summaries), np.nan))
     mixture = padded(student_mixture([1], [shape.mean], [shape.covariance], 4), COMPONENTS)
     tuning = Tuning(mixture, np.float64(0.5))
-    return Population(positions, survey, everything(summaries), placed=True, tuning=tuning)
+    return Population(positions, survey, everything(summaries), positions, Modes(tuning=tuning))
 
 
 def _population_size(runner: Runner, plan: Plan) -> int:
@@ -176,26 +180,24 @@ def _prepare_pooled(runner: Runner, plan: Plan, count: int) -> None:
         runner.compiler.start(run_tile, run.transition, tile_arguments(run))
 
 
-def _completed(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
+def _completed(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Progress:
     """Supply whatever the kept draws need and the schedule did not learn."""
-    unscaled = population.step_covariance is None and population.adaptation is None
+    walks, placed = population.walks, population.starts is not None
+    unscaled = walks.step_covariance is None and walks.adaptation is None
     if plan.proposal._is_pooled or (plan.proposal.needs_covariance and unscaled):
-        found = with_mixture(rng, runner, plan, population)
-        population = found._replace(positions=population.positions) if population.placed else found
-    unchosen = plan.simulations is None and population.simulations is None
-    if unchosen or (plan.likelihood.needs_pilot and population.pilot is None):
-        with falling_back_on(positions=population.positions):
-            population = retuned(rng, runner, plan, population)
+        found = yield from with_mixture(rng, runner, plan, population)
+        yield (population := found._replace(positions=population.positions) if placed else found)
+    unchosen = plan.simulations is None and population.effort.simulations is None
+    if unchosen or (plan.likelihood.needs_pilot and population.effort.pilot is None):
+        population = retuned(rng, runner, plan, population)
     return population
 
 
-def _burned_in(
-    rng: Generator, runner: Runner, plan: Plan, population: Population
-) -> tuple[Run, bool]:
+def _burned_in(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Warmed:
     run, forked = _hand_over(rng, runner, plan, population)
     for latest, _ in advance(runner, run, population.burnin * forked):
         run = latest
-    return run, forked
+    return Warmed(_rekeyed(rng, run), population, forked, "")
 
 
 def _rekeyed(rng: Generator, run: Run) -> Run:
@@ -217,24 +219,18 @@ def _hand_over(
 
 
 def _makeshift(
-    rng: Generator,
-    runner: Runner,
-    population: Population | None,
-    stop: Stopped,
-    start: Start,
-    count: int,
+    rng: Generator, runner: Runner, latest: Population | None, warmup: Warmup
 ) -> Population:
     """The best that can be done, with no more simulations, when warm-up runs out of budget."""
-    points = stop.found.get("positions", (population or start).positions)
+    points = (latest or warmup.start).positions
     drawn = runner.draw_prior(rng, 1024, points)
     points = runner.inside(drawn if points is None else points)
     varied = len(np.unique(points, axis=0)) > runner.size + 1
     rough = population_at(points, len(runner.problem.observed), points if varied else drawn)
-    population = population or rough._replace(survey=rough.survey._replace(points=drawn))
+    population = latest or rough._replace(survey=rough.survey._replace(points=drawn))
     return population._replace(
-        positions=np.resize(points, (count, runner.size)),
-        selection=stop.found.get("selection", population.selection),
-        tuning=stop.found.get("tuning") or population.tuning or rough.tuning,
+        positions=np.resize(points, (warmup.chains, runner.size)),
+        modes=population.modes if population.modes.tuning else rough.modes,
         run=None,
         burnin=0,
     )

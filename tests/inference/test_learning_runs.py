@@ -126,13 +126,13 @@ def test_a_numpy_run_that_is_cut_resumes_to_the_same_draws_and_loses_little(tmp_
 
 
 def test_chains_that_fail_the_later_test_are_set_aside_and_kept(monkeypatch, tmp_path):
-    tests, real = [], fitting._normal_at
+    tests, real = [], fitting._is_normal
 
     def pass_at_first(*arguments):
         tests.append(real(*arguments))
         return len(tests) == 1
 
-    monkeypatch.setattr(fitting, "_normal_at", pass_at_first)
+    monkeypatch.setattr(fitting, "_is_normal", pass_at_first)
     result, _ = fit_warned(WAITS, TIMES, draws=100, checkpoint=tmp_path / "run")
     assert tests == [False, False] and result.attrs["method"] == "learned posterior"
     assert result.synthetic_posterior["rate"].shape == result.posterior["rate"].shape == (8, 100)

@@ -78,17 +78,17 @@ def test_a_simulator_that_raises_for_one_data_set_loses_no_other():
 def test_a_second_signal_loses_no_finished_fit(monkeypatch):
     released, first = threading.Event(), fit_warned(TOY, [0.0, 0.0], draws=10)[0]
 
-    def run(call, interrupted):
+    def run(call, request, batch):
         if not call.data[0]:
             return first
         for _ in range(2):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            interrupted.wait()
+            batch.interrupted.wait()
         released.wait(60)  # as a simulator that cannot be interrupted
         return first
 
-    monkeypatch.setitem(many.METHODS, "sample", (jaxsl.sample, run))
-    monkeypatch.setattr(many, "sharing", lambda *_: Sharing())
+    monkeypatch.setitem(many.METHODS, "sample", (*many.METHODS["sample"][:2], run))
+    monkeypatch.setattr(many, "sharing", lambda *_: Sharing(threading.Event()))
     datasets = np.outer(range(3), [1.0, 0.0])
     results = jaxsl.sample_many(TOY, datasets, inputs=datasets, progress=False)
     released.set()

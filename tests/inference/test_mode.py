@@ -59,10 +59,10 @@ def test_stopping_short_is_reported(monkeypatch):
     search = gaussian_fit.find_peak
 
     def displaced(*arguments):
-        shape, state = search(*arguments)
-        return shape._replace(mean=shape.mean + 2), state
+        summit = search(*arguments)
+        return summit._replace(frame=summit.frame._replace(mean=summit.frame.mean + 2))
 
-    monkeypatch.setattr("jaxsl._inference.gaussian_fit.find_peak", displaced)
+    monkeypatch.setattr("jaxsl._inference.mode.find_peak", displaced)
     with pytest.warns(jaxsl.ConvergenceWarning, match="sds away"):
         assert not jaxsl.optimize(MODEL, DATA, steps=2, **OPTIONS).attrs["converged"]
     assert_mode(jaxsl.optimize(MODEL, DATA, **OPTIONS))

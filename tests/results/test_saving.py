@@ -146,11 +146,12 @@ def test_a_result_that_cannot_take_its_place_is_kept(command, locked, capsys):
 def test_a_checkpoints_retries_leave_one_copy_and_then_none(locked, monkeypatch):
     checkpoint = Checkpoint("run", (warned := []).append)
     locked()
-    for _ in range(3):
-        checkpoint.flush()
+    checkpoint.start({})
+    for _ in range(2):
+        checkpoint.log.flush()
     assert len(os.listdir()) == 1 and "Access is denied" in str(warned[0])
     monkeypatch.setattr(os, "replace", os.rename)
-    checkpoint.flush()
+    checkpoint.log.flush()
     assert os.listdir() == ["run"]
 
 

@@ -12,7 +12,6 @@ from benchmarks import hands_off, hard_problems, scoring
 from benchmarks.problems import gaussian
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._inference import drawing
-from jaxsl._inference import fit as fitting
 from jaxsl._results.convergence import MOST_FOR_TAILS, Health
 from jaxsl._statistics.clouds import alike, lumps, shape_of
 from jaxsl._statistics.diagnostics import sd_error
@@ -143,7 +142,7 @@ def test_a_long_stay_is_found_and_ordinary_rejections_are_not():
 
 @pytest.mark.ci
 def test_a_second_warm_up_keeps_the_target_and_resumes_exactly(tmp_path, monkeypatch):
-    repeats, again = [], fitting.warm_up_again
+    repeats, again = [], drawing.warm_up_again
 
     def counted(runner, plan, warmed, positions):
         repeats.append(warmed.repeats_left)
@@ -152,7 +151,7 @@ def test_a_second_warm_up_keeps_the_target_and_resumes_exactly(tmp_path, monkeyp
         return again(runner, plan, warmed, positions)
 
     monkeypatch.setattr(drawing, "_is_stuck", lambda _, warmed, *rest: warmed.repeats_left == 3)
-    monkeypatch.setattr(fitting, "warm_up_again", counted)
+    monkeypatch.setattr(drawing, "warm_up_again", counted)
     unbroken, path = fit(TOY, DATA), tmp_path / "run"
     assert repeats == [3]
     assert_toy(unbroken, DATA)

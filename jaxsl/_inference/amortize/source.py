@@ -19,6 +19,7 @@ from jaxsl._model.missing import ready_made
 from jaxsl._model.model import Model
 from jaxsl._model.shortened import shortened
 from jaxsl._model.simulator import Conditions
+from jaxsl._runner.driver import drive
 from jaxsl._runner.positions import locate_inside, prior_positions
 from jaxsl._runner.runner import Runner, data_at, summaries_at
 from jaxsl.random._keys import random_keys
@@ -150,13 +151,10 @@ class Sweep:
             stream = (
                 zip(*x, strict=True) for x in simulator.stream_on_host(theta, keys, conditions, 16)
             )
-        try:
-            with closing(stream):
-                for results in stream:
-                    found.update(results)
-        except Stopped:
-            if not found:
-                raise
+        with closing(stream):
+            stopped = drive(found.update(results) for results in stream).stopped
+        if stopped and not found:
+            raise Stopped(stopped)
         done, shape = np.isin(np.arange(len(keys)), list(found)), (len(simulator.used),)
         if has_rows(self.model):
             found = {k: self._one(x) for k, x in found.items() if x is not None}

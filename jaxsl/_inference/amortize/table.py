@@ -4,7 +4,6 @@ The first record of a checkpoint says what run it belongs to, and each later one
 Resuming trains the networks again, and repeats no simulation that was saved.
 """
 
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +14,8 @@ from jaxsl._inference.amortize.identity import require_same_model
 from jaxsl._inference.amortize.source import Simulated, Sweep
 from jaxsl._learning.cascade import Evidence
 from jaxsl._results.fingerprint import refusal
-from jaxsl._results.records import RecordFile, Schema
+from jaxsl._results.records import Schema
+from jaxsl._results.saving import CheckpointLog
 from jaxsl._runner import devices
 from jaxsl.random._keys import generator
 
@@ -55,20 +55,17 @@ class Supply:
 
     def __init__(self, source: Sweep, seed: Any, path: Any, identity: dict[str, Any]) -> None:
         self.source, self.seed, self.count = source, seed, 0
-        self.file = None if path is None else RecordFile(path, _SCHEMAS)
-        self._ready: list[Simulated] = []
-        self._unsaved: list[Simulated] = []
-        self._saved_at = time.perf_counter()
-        if self.file is not None and self.file.holds_anything:
-            records = self.file.read()
-            stored = self.file.head(records, "amortize")["identity"]
+        warn = source.runner.log.warn
+        self.log = CheckpointLog(path, "amortize", _SCHEMAS, warn, _SECONDS_BETWEEN_SAVES)
+        if self.log.head is None:
+            self.log.restart({"identity": identity}, [])
+        else:
+            stored = self.log.head["identity"]
             require_same_model(stored, identity, source.runner, f"The checkpoint {path}")
             for name, value in stored["call"].items():
                 if identity["call"][name] != value:
                     raise refusal(path, name)
-            self._ready = [lot for record in records for lot in record]
-        elif self.file is not None:
-            self.file.rewrite([{"method": "amortize", "identity": identity}])
+        self._ready: list[Simulated] = list(self.log.entries())
 
     def lots(self) -> Iterator[tuple[int, Simulated]]:
         """With their numbers. It raises `Stopped` when the budget allows no more."""
@@ -123,12 +120,5 @@ class Supply:
             return self.source.lot(generator(self.seed, f"lot {number}"), count)[0]
 
         self._ready = [simulated(0)] if on_host else devices.map_tiles(simulated, len(jobs))
-        self._unsaved += self._ready if self.file else []
-        if time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES:
-            self.save()
-
-    def save(self) -> None:
-        file, warn = self.file, self.source.runner.log.warn
-        if file and self._unsaved and file.try_to(lambda: file.append(self._unsaved), warn):
-            self._unsaved = []
-        self._saved_at = time.perf_counter()
+        for lot in self._ready:
+            self.log.add(lot)

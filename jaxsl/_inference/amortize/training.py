@@ -24,7 +24,7 @@ from jaxsl._inference.amortize.reading import (
 )
 from jaxsl._inference.amortize.source import Simulated, Sweep, glance, has_failed, has_rows
 from jaxsl._inference.amortize.table import Supply
-from jaxsl._inference.opening import explaining_stops, probing, running_on, warn_of_model
+from jaxsl._inference.opening import probing, running_on, warn_of_model
 from jaxsl._learning.ensemble import Threads
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
@@ -38,6 +38,7 @@ from jaxsl._model.simulator import Conditions
 from jaxsl._results.files import exclusive
 from jaxsl._runner import devices
 from jaxsl._runner.budget import Budget, make_budget
+from jaxsl._runner.driver import attempt, drive, explaining_stops
 from jaxsl._runner.log import Log
 from jaxsl._runner.positions import prior_positions
 from jaxsl._runner.progress import watcher_for
@@ -146,22 +147,14 @@ def _trained(
         "rows": designs.rows,
         "inputs": digest(*jax.tree.leaves(examples)),
     }
-    supply, lesson, stopped = Supply(source, seed, path, identity | {"call": call}), None, None
+    supply = Supply(source, seed, path, identity | {"call": call})
     try:
         first = _first_lots(supply)
         description = _description(source, first, datasets)
-        for lesson in _lessons(rng, supply, first, description, scale):
-            note = (
-                f", error {error_after(lesson.gain):.2f} sd" if np.isfinite(lesson.gain) else None
-            )
-            runner.log.watcher.update(0, runner.budget.simulations, note)
-    except Stopped as stop:
-        if lesson is None:
-            raise
-        stopped = stop.reason
+        outcome = drive(_lessons(rng, supply, first, description, scale))
     finally:
-        supply.save()
-    assert lesson is not None
+        supply.log.flush()
+    lesson, stopped = outcome.answer(), outcome.stopped
     runner.log.watcher.close()
     doubts = _unsettled(lesson, stopped, runner.budget)
     for message in doubts:
@@ -213,15 +206,17 @@ def _first_lots(supply: Supply) -> list[tuple[int, Simulated]]:
     """Enough to show the scales of the data."""
     runner, found = supply.source.runner, []
     runner.log.watcher.stage("simulate")
-    try:
+
+    def collect() -> None:
         for item in supply.lots():
             found.append(item)
             late = runner.budget.seconds > _FIRST_SHARE * runner.budget.max_seconds
             if len(found) >= (_FIRST_LOTS / 4 if late else _FIRST_LOTS):
                 break
-    except Stopped as stop:
-        if stop.reason == "interrupt" or sum(len(x.positions) for _, x in found) < _LEAST_EXAMPLES:
-            raise
+
+    stopped = attempt(collect).unless_interrupted().stopped
+    if stopped and sum(len(x.positions) for _, x in found) < _LEAST_EXAMPLES:
+        raise Stopped(stopped)
     if (worked := sum((~has_failed(x.values)).sum() for _, x in found)) < _LEAST_EXAMPLES / 4:
         raise ValueError(
             f"Only {worked} of the first {runner.budget.simulations} simulations gave finite "
@@ -272,20 +267,20 @@ def _lessons(
         threads = Threads(devices.map_locally, partial(budget.check, timed=lesson is not None))
         lesson = taught(rng, lesson, waiting, description.form, scale, threads, budget.max_memory)
         yield lesson
-        if (
-            error_after(lesson.gain) < _SETTLED
-            and len(lesson.corpus.positions) > _ROUNDS[1] * _LEAST_GROWTH
-        ):
+        error = error_after(lesson.gain)
+        note = f", error {error:.2f} sd" if np.isfinite(lesson.gain) else None
+        log.watcher.update(0, budget.simulations, note)
+        if error < _SETTLED and len(lesson.corpus.positions) > _ROUNDS[1] * _LEAST_GROWTH:
             return
         waiting, pace = [], _SLOWING * (budget.seconds - started) / len(lesson.corpus.positions)
 
 
-def _unsettled(lesson: Lesson, stopped: str | None, budget: Budget) -> list[str]:
+def _unsettled(lesson: Lesson, stopped: str, budget: Budget) -> list[str]:
     if (error := error_after(lesson.gain)) < MOST_ERROR and stopped != "interrupt":
         return []
     cause, remedy = {
         "interrupt": ("was interrupted", "With checkpoint=, the same call carries on."),
-        None: ("ended", "Narrow the prior to the plausible values, or set a larger simulations=."),
+        "": ("ended", "Narrow the prior to the plausible values, or set a larger simulations=."),
     }.get(stopped, (f"stopped at {stopped}=", f"Raise {stopped}=."))
     size = f"about {error:.2f} posterior sds" if np.isfinite(error) else "unknown"
     return [

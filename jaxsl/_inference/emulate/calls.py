@@ -2,40 +2,41 @@
 
 import os
 import sys
-import threading
 import time
 from collections.abc import Generator
 from contextlib import contextmanager
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsl._inference.emulate.columns import as_columns, listed
 from jaxsl._inference.emulate.coverage import warn_of_gaps
-from jaxsl._inference.emulate.result import emulated_result, fitted
+from jaxsl._inference.emulate.result import fitted, no_draws, with_simulations
 from jaxsl._inference.emulate.resuming import open_checkpoint
 from jaxsl._inference.emulate.rounds import Rounds, all_failed, covering_positions
 from jaxsl._inference.emulate.runs import Runs, free_values, joined, least_rows, no_runs
 from jaxsl._inference.emulate.table import read_runs, require_room, require_usable
 from jaxsl._inference.opening import (
     bound_for,
-    explaining_stops,
     probing,
     running_on,
     warn_of_model,
 )
+from jaxsl._inference.options import Call
+from jaxsl._inference.sharing import Sharing
 from jaxsl._messages.arguments import whole_number
-from jaxsl._messages.exceptions import ConvergenceWarning, Stopped
+from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._model.model import Model
 from jaxsl._model.problem import Problem, bind_without_simulating, probed_summaries
 from jaxsl._results.files import exclusive
+from jaxsl._results.fit import Fit, result_of
+from jaxsl._results.netcdf import Result
 from jaxsl._runner.budget import Budget, checked_limit, make_budget
+from jaxsl._runner.driver import attempt, explaining_stops
 from jaxsl._runner.log import Log
 from jaxsl._runner.progress import watcher_for
 from jaxsl._runner.runner import Runner
-from jaxsl._runner.signals import stopping_at_once
 from jaxsl.random._keys import generator
 
 _DEFAULT_SIMULATIONS = 10_000
@@ -43,6 +44,14 @@ _NOT_FITTED = (
     "The run was interrupted while it was learning, so there are no draws. Every simulation is in "
     "the result: emulate(..., table=result) learns from them."
 )
+
+
+class Emulation(NamedTuple):
+    """What `emulate` is asked for, beyond the arguments that it shares with `sample`."""
+
+    simulations: int  # new ones
+    table: Any
+    draws: int
 
 
 def emulate(
@@ -59,7 +68,7 @@ def emulate(
     checkpoint: str | os.PathLike[str] | None = None,
     seed: Any = 0,
     progress: bool = True,
-) -> Any:
+) -> Result:
     """The posterior given the summaries, from 1,000 to 10,000 simulations.
 
     It learns the density of the summaries given θ from every simulation so far, and chooses where
@@ -90,7 +99,9 @@ def emulate(
         >>> round(float(result.posterior["level"].mean()))
         7
     """
-    return run_emulate(SimpleNamespace(**locals()))
+    limits = max_simulations, max_seconds
+    call = Call(model, data, summaries, inputs, *limits, seed, progress, checkpoint)
+    return run_emulate(call, make_emulation(simulations, table, draws, max_simulations))
 
 
 def suggest(
@@ -131,40 +142,50 @@ def suggest(
         return free_values(runner, covering_positions(runner, runs, count, seed))
 
 
-def run_emulate(call: SimpleNamespace, interrupted: threading.Event | None = None) -> Any:
-    """`emulate`, given its arguments. As one of many, it shares `interrupted` and does not warn."""
-    most = checked_limit("max_simulations", call.max_simulations)
-    budget, draws = make_budget(None, call.max_seconds), whole_number("draws", call.draws)
-    budget.interrupted = interrupted or budget.interrupted
-    default = _DEFAULT_SIMULATIONS if call.table is None else 0
-    simulations = whole_number(
-        "simulations", default if call.simulations is None else call.simulations, 0
-    )
-    simulations = int(min(simulations, most))
-    if not simulations and call.table is None:
+def make_emulation(simulations: Any, table: Any, draws: Any, max_simulations: Any) -> Emulation:
+    most = checked_limit("max_simulations", max_simulations)
+    default = _DEFAULT_SIMULATIONS if table is None else 0
+    count = whole_number("simulations", default if simulations is None else simulations, 0)
+    if not int(min(count, most)) and table is None:
         raise ValueError("simulations=0 needs a table= of earlier simulations to learn from.")
-    with exclusive(call.checkpoint):
-        problem = _problem(call, budget, simulations)
-        log = Log(budget, watcher_for(call.progress, in_steps=False), quiet=interrupted is not None)
+    return Emulation(int(min(count, most)), table, whole_number("draws", draws))
+
+
+def run_emulate(call: Call, request: Emulation, batch: Sharing | None = None) -> Result:
+    """Simulate in rounds, and then fit the posterior to the whole table."""
+    budget = make_budget(None, call.max_seconds)
+    budget.interrupted = batch.interrupted if batch else budget.interrupted
+    with exclusive(call.checkpoint), explaining_stops(budget):
+        problem = _problem(call, request, budget)
+        log = Log(budget, watcher_for(call.progress, in_steps=False), quiet=bool(batch))
         with running_on(problem, log, saved=bool(call.checkpoint)) as runner:
             warn_of_model(runner, call.inputs)
-            return _run(runner, call, simulations, draws)
+            rounds = _opened_rounds(runner, call, request)
+            with _keeping_simulations(runner, rounds):
+                stopped = attempt(rounds.run, request.simulations).stopped
+                rounds.log.flush()
+                fit = _fit(runner, rounds, request, stopped)
+                return result_of(runner, with_simulations(runner, rounds.runs, fit))
 
 
-def _problem(call: SimpleNamespace, budget: Budget, simulations: int) -> Problem:
-    rng = generator(call.seed, f"probe beside {_rows_in(call.table)} rows")
-    if not simulations:
-        return _unsimulated(call.model, call.data, call.summaries, call.inputs, call.table)
+def _problem(call: Call, request: Emulation, budget: Budget) -> Problem:
+    observed = call.model, call.data, call.summaries, call.inputs
+    rng = generator(call.seed, f"probe beside {_rows_in(request.table)} rows")
+    if not request.simulations:
+        return _unsimulated(*observed, request.table)
     if call.progress and getattr(call.model, "_workers", None):
         print("Running one simulation, to learn its shapes.", file=sys.stderr, flush=True)
-    first = probing(replace(budget, max_simulations=simulations))
-    first = first._replace(seed=int(rng.integers(2**63)))
-    with explaining_stops(budget):
-        return bound_for(call.checkpoint, call.model, call.data, call.summaries, call.inputs, first)
+    first = probing(replace(budget, max_simulations=request.simulations))
+    return bound_for(call.checkpoint, *observed, first._replace(seed=int(rng.integers(2**63))))
 
 
-def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) -> Any:
-    table, probes = read_runs(runner, call.table), _probes(runner)
+def _opened_rounds(runner: Runner, call: Call, request: Emulation) -> Rounds:
+    """The user's table, once it is checked, and any rounds that a checkpoint holds."""
+    table, probes, simulations = (
+        read_runs(runner, request.table),
+        _probes(runner),
+        request.simulations,
+    )
     require_room(runner, table.size + simulations)
     require_usable(runner, table, enough=not simulations)
     if table.size + simulations < (least := 2 * least_rows(runner)) and simulations:
@@ -172,49 +193,43 @@ def _run(runner: Runner, call: SimpleNamespace, simulations: int, draws: int) ->
             f"simulations={simulations} is too few: this model needs at least {least} in all, and "
             "1,000 or more are better."
         )
-    with explaining_stops(runner.budget):
-        path = call.checkpoint if simulations else None
-        log = open_checkpoint(runner, path, call.seed, table, probes)
-    rounds, stopped = Rounds(runner, joined([table, probes]), log, call.seed), ""
-    with _keeping_simulations(runner, rounds):
-        try:
-            if simulations:
-                runner.log.watcher.stage("simulate", simulations - runner.simulator.probes)
-                rounds.run(simulations - runner.simulator.probes)
-        except Stopped as stop:
-            stopped = stop.reason
-        finally:
-            log.flush()
+    path = call.checkpoint if simulations else None
+    log = open_checkpoint(runner, path, call.seed, table, probes)
+    return Rounds(runner, joined([table, probes]), log, call.seed)
 
-        runs, started = rounds.runs, time.perf_counter()
-        usable = runs.worked.sum() >= least_rows(runner)
-        attrs = {"stopped": stopped, "seconds_simulating": rounds.seconds_simulating}
-        if stopped:
-            runner.log.warn(_cut_short(stopped, runner.budget.simulations, simulations, usable))
-        if stopped and not usable:
-            return emulated_result(runner, runs, attrs)
-        if not usable:
-            raise ValueError(all_failed(runner, runs))
-        if table.size:
+
+def _fit(runner: Runner, rounds: Rounds, request: Emulation, stopped: str) -> Fit:
+    """`stopped` is what ended the rounds early, if anything did."""
+    runs, started = rounds.runs, time.perf_counter()
+    usable, fit = runs.worked.sum() >= least_rows(runner), None
+    if stopped:
+        runner.log.warn(_cut_short(stopped, runner.budget.simulations, request.simulations, usable))
+    elif not usable:
+        raise ValueError(all_failed(runner, runs))
+    attrs = {"seconds_simulating": rounds.seconds_simulating}
+    if usable:
+        if rounds.has_table:
             warn_of_gaps(runner, runs)
-        runner.log.watcher.stage("fit")
-        runner.log.watcher.update(0, runs.size)
-        try:
-            with stopping_at_once():
-                positions, statistics, found = fitted(runner, runs, draws, call.seed)
-        except Stopped as stop:
+        fit, interrupted = attempt(fitted, runner, runs, request.draws, rounds.seed)
+        if fit is None:
             runner.log.warn(_NOT_FITTED, ConvergenceWarning)
-            return emulated_result(runner, runs, attrs | {"stopped": stop.reason})
-        attrs |= found | {"seconds_fitting": time.perf_counter() - started}
-        return emulated_result(runner, runs, attrs, positions, statistics)
+        else:
+            attrs |= fit.attrs | {"seconds_fitting": time.perf_counter() - started}
+        stopped = interrupted or stopped
+    return replace(fit or no_draws(runner), stopped=stopped, attrs=attrs)
 
 
 @contextmanager
 def _keeping_simulations(runner: Runner, rounds: Rounds) -> Generator[None]:
+    """An error, or a second Ctrl-C, must not lose the simulations that came before it."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        vars(error)["partial_result"] = emulated_result(runner, rounds.runs, {"stopped": "error"})
+        rounds.log.flush()
+        fit = replace(no_draws(runner), stopped="error", attrs={"converged": 0})
+        vars(error)["partial_result"] = result_of(
+            runner, with_simulations(runner, rounds.runs, fit)
+        )
         error.add_note(
             "The simulations so far are in this error's .partial_result, a valid table=."
         )

@@ -1,6 +1,7 @@
-"""The result of `emulate`."""
+"""From the table of `emulate` to its `Fit`."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,84 +25,98 @@ from jaxsl._inference.emulate.runs import (
     value_names,
 )
 from jaxsl._inference.learning import error_of
-from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, Stopped
+from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._model.calling import entry_names
+from jaxsl._model.missing import ready_made
 from jaxsl._results.conflict import conflict
+from jaxsl._results.fit import Fit
 from jaxsl._results.groups import (
     DRAWS,
-    common_attrs,
-    draw_groups,
-    fit_attrs,
     statistics_group,
     summaries_array,
 )
-from jaxsl._results.learned import peaks_of
-from jaxsl._results.netcdf import as_result
-from jaxsl._results.verdict import failure_warning
+from jaxsl._results.verdict import NOTABLE, failure_warning
 from jaxsl._runner.devices import agreed
+from jaxsl._runner.driver import attempt
 from jaxsl._runner.runner import Runner
+from jaxsl._runner.signals import stopping_at_once
+from jaxsl._statistics.changes import Change
 from jaxsl._statistics.clouds import shape_of
+from jaxsl._statistics.em import Parts
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.random._keys import generator
-from jaxsl.stages._precision import warn_of_rounding
-from jaxsl.summaries import exchangeable, series
 
-_NOTABLE_FAILURES = 0.01
 _QUICK_ROWS = 10_000  # that take seconds to fit, and show how long more would take
 _FITS_IN_ALL = 3  # with its checks, a fit takes this many times as long
 _COMPARED = 3000  # draws from the emulator, that guide the network and are compared with it
 
 
-def fitted(
-    runner: Runner, runs: Runs, draws: int, seed: Any
-) -> tuple[np.ndarray, xr.Dataset, dict[str, Any]]:
-    """Posterior positions, their statistics, and what was chosen and measured. It warns."""
+@stopping_at_once()
+def fitted(runner: Runner, runs: Runs, draws: int, seed: Any) -> Fit:
+    """The posterior from a table: by the emulator or, if that does better, by a network for θ."""
     hurried = runner.budget.interrupted.is_set()  # by the signal that ended the rounds
+    runner.log.watcher.stage("fit")
+    runner.log.watcher.update(0, runs.size)
     rng, task = generator(seed, "emulated posterior"), as_task(runner)
-    table, posterior = _in_time(rng, runner, task, as_table(rng, runner, runs))
-    roles, names = posterior.selected.best.recipe.roles, runner.simulator.names
-    whole, compressed = (task, posterior), ""
-    labels = checks.Names(value_names(runner.simulator.prior), names)
-    redundant = runner.simulator.model.summarize in (exchangeable, series)
-    if fewer := reduced(generator(seed, "reduced posterior"), task, posterior, redundant):
-        task, posterior = fewer
-        labels = labels._replace(summaries=entry_names("combination", task.observed.shape))
-        compressed = f", compressed to {len(posterior.emulators[0].roles.continuous)}"
-    error, failed = checks.estimation_error(rng, task, posterior), _failed_share(posterior)
-    misfits, doubts = misfit(rng, *whole, names), checks.doubts(task, posterior, error, labels)
-    positions, modes = draw(rng, task, posterior, draws)
-    columns = _statistics(task, posterior, positions, modes)
-    description, peaks = posterior.selected.best.recipe.description + compressed, _peaks(posterior)
-
-    learning, rival = generator(seed, "learning"), None
+    table, whole = _in_time(rng, runner, task, as_table(rng, runner, runs))
+    redundant = ready_made(runner.simulator.model.summarize) is not None
+    fewer = reduced(generator(seed, "reduced posterior"), task, whole, redundant)
+    misfits = misfit(generator(seed, "misfit"), task, whole, runner.simulator.names)
+    best = fewer or (task, whole)
+    fit = _emulated(rng, runner, *best, draws, compressed=fewer is not None)
     if not (misfits or hurried):
-        rival = _challenged(learning, runner, whole[0], table, (task, posterior))
-    if rival and rival.won:
-        positions, log_density = rival.learned.draws(learning, draws)
-        log_prior = runner.prior(positions).log_density
-        columns = {"lp": log_density, "emulated_log_likelihood": log_density - log_prior}
-        description, error, doubts = "learned posterior", error_of(rival.learned), []
-        peaks = peaks_of(rival.learned.shape)
-    doubts = doubts or (challenge.doubts(rival) if rival else [])
+        fit = _challenged(generator(seed, "learning"), runner, task, table, best, fit)
 
-    found = [*misfits, *doubts, *_failures(runner, failed)]
+    doubts = [*misfits, *fit.doubts]
+    if (failed := _failed_share(best[1])) >= NOTABLE:
+        which = f"{failed:.1%} of the simulations around the posterior"
+        doubts.append(failure_warning(runner.simulator.model, which))
     if not misfits:
-        found += conflict(rng, runner, positions)
-    runner.log.watcher.close()
-    warn_of_rounding(runner, positions)
-    for warning in found:
-        runner.log.warn(warning)
-
+        doubts += conflict(rng, runner, fit.positions[0])
+    roles = whole.selected.best.recipe.roles
     kept = sorted(np.concatenate([roles.continuous, roles.events, roles.useless]).tolist())
     selection = Selection(tuple(kept), tuple(roles.required.tolist())) if kept else None
-    attrs = fit_attrs(runner, selection) | {
-        "emulator": description,
-        "summaries_uninformative": json.dumps([names[j] for j in roles.useless]),
-        "emulator_error": error.mean,
-        "failed_share": failed,
-        "peaks": json.dumps(peaks),
-    }
-    return positions, statistics_group({name: x[None] for name, x in columns.items()}), attrs
+    useless = json.dumps([runner.simulator.names[j] for j in roles.useless])
+    attrs = fit.attrs | {"summaries_uninformative": useless, "failed_share": failed}
+    return replace(fit, selection=selection, doubts=doubts, attrs=attrs)
+
+
+def _emulated(
+    rng: np.random.Generator,
+    runner: Runner,
+    task: Task,
+    posterior: Posterior,
+    draws: int,
+    compressed: bool,
+) -> Fit:
+    """The emulator's own draws, with its estimated error and its doubts."""
+    names, description = runner.simulator.names, posterior.selected.best.recipe.description
+    if compressed:
+        names = entry_names("combination", task.observed.shape)
+        description += f", compressed to {len(posterior.emulators[0].roles.continuous)}"
+    labels = checks.Names(value_names(runner.simulator.prior), names)
+    error = checks.estimation_error(rng, task, posterior)
+    doubts = checks.doubts(task, posterior, error, labels)
+    positions, modes = draw(rng, task, posterior, draws)
+    (points, log_prior), values = task.place(positions), np.empty(len(positions))
+    for index, emulator in enumerate(posterior.emulators):
+        values[modes == index] = log_likelihood(emulator, points[modes == index])
+    return _fit_of(positions, log_prior, values, _peaks(posterior), doubts, description, error)
+
+
+def _fit_of(
+    positions: np.ndarray,
+    log_prior: np.ndarray,
+    log_likelihoods: np.ndarray,
+    peaks: Parts,
+    doubts: list[ConvergenceWarning],
+    description: str,
+    error: Change,
+) -> Fit:
+    columns = {"lp": log_prior + log_likelihoods, "emulated_log_likelihood": log_likelihoods}
+    statistics = statistics_group({name: x[None] for name, x in columns.items()})
+    attrs = {"emulator": description, "emulator_error": error.mean}
+    return Fit("emulate", positions[None], statistics, peaks=peaks, doubts=[*doubts], attrs=attrs)
 
 
 def _in_time(
@@ -134,37 +149,44 @@ def _challenged(
     runner: Runner,
     task: Task,
     table: Simulations,
-    fit: tuple[Task, Posterior],
-) -> challenge.Challenge | None:
-    """The emulator's `fit` has a task of its own, if it has compressed the summaries."""
+    emulated: tuple[Task, Posterior],
+    fit: Fit,
+) -> Fit:
+    """The emulator's `fit`, unless a network for θ does better on the same table.
+
+    The emulator has a task of its own, which differs from `task` if it compressed the summaries.
+    """
     runner.budget.allow(1.0)
-    try:
-        return challenge.challenge(rng, runner, task, table, fit[1], draw(rng, *fit, _COMPARED)[0])
-    except Stopped as stop:
-        if stop.reason == "interrupt":
-            raise
+    guide = draw(rng, *emulated, _COMPARED)[0]
+    contest = attempt(challenge.challenge, rng, runner, task, table, emulated[1], guide)
+    rival, stopped = contest.unless_interrupted()
+    if stopped:
         runner.log.warn(
             "max_seconds left no time to check the emulator against a network for θ. "
             "emulate(..., table=result) does so.",
             ConvergenceWarning,
         )
-    return None
+    if rival is None:
+        return fit
+    if not rival.won:
+        return replace(fit, doubts=fit.doubts or [*challenge.doubts(rival)])
+    learned, doubts = rival.learned, challenge.doubts(rival)
+    positions, log_density = learned.draws(rng, fit.positions.shape[1])
+    log_prior = runner.prior(positions).log_density
+    found = positions, log_prior, log_density - log_prior, learned.shape
+    return _fit_of(*found, doubts, "learned posterior", error_of(learned))
 
 
-def emulated_result(
-    runner: Runner,
-    runs: Runs,
-    attrs: dict[str, Any],
-    positions: np.ndarray | None = None,
-    statistics: xr.Dataset | None = None,
-) -> Any:
-    """With no draws, unless they are given."""
-    positions = np.zeros((0, runner.size)) if positions is None else positions
-    groups = draw_groups(runner, positions[None], statistics)
-    groups |= _predictive_group(runner, runs, positions) | {"simulations": runs_group(runner, runs)}
-    attrs = common_attrs(runner, "emulate") | fit_attrs(runner) | attrs
+def no_draws(runner: Runner) -> Fit:
+    return Fit("emulate", np.zeros((1, 0, runner.size)))
+
+
+def with_simulations(runner: Runner, runs: Runs, fit: Fit) -> Fit:
+    """The fit with its table, and with the posterior predictions that the table gives."""
+    groups = _predictive_group(runner, runs, fit.positions[0])
     counts = {"simulations_total": runs.size, "simulations_new": runner.budget.simulations}
-    return as_result(groups, attrs | counts | ({"converged": 0} if attrs["stopped"] else {}))
+    groups["simulations"] = runs_group(runner, runs)
+    return replace(fit, groups=groups, attrs=fit.attrs | counts)
 
 
 def _predictive_group(runner: Runner, runs: Runs, positions: np.ndarray) -> dict[str, xr.Dataset]:
@@ -177,36 +199,14 @@ def _predictive_group(runner: Runner, runs: Runs, positions: np.ndarray) -> dict
     return {"posterior_predictive": xr.Dataset({"summaries": summaries}, attrs={"note": NOTE})}
 
 
-def _statistics(
-    task: Task, posterior: Posterior, positions: np.ndarray, modes: np.ndarray
-) -> dict[str, np.ndarray]:
-    (points, log_prior), values = task.place(positions), np.empty(len(positions))
-    for index, emulator in enumerate(posterior.emulators):
-        values[modes == index] = log_likelihood(emulator, points[modes == index])
-    return {"lp": log_prior + values, "emulated_log_likelihood": values}
-
-
-def _peaks(posterior: Posterior) -> dict[str, list[Any]]:
-    """The modes that `sample(init=result)` keeps in view."""
-    pairs = zip(posterior.particles, weights_of(posterior), strict=True)
-    shapes = [shape_of(particles.positions) for particles, weight in pairs if weight]
-    return {
-        "mean": [shape.mean.tolist() for shape in shapes],
-        "scale": [shape.covariance.tolist() for shape in shapes],
-    }
+def _peaks(posterior: Posterior) -> Parts:
+    weights = weights_of(posterior)
+    shapes = [shape_of(posterior.particles[index].positions) for index in np.flatnonzero(weights)]
+    means, covariances = [x.mean for x in shapes], [x.covariance for x in shapes]
+    return Parts(weights[weights > 0], np.array(means), np.array(covariances))
 
 
 def _failed_share(posterior: Posterior) -> float:
     """Among the simulations around the posterior."""
     shares = [np.mean(~np.isfinite(table.summaries).all(1)) for table in posterior.tables]
     return float(weights_of(posterior) @ shares)
-
-
-def _failures(runner: Runner, share: float) -> list[SamplingWarning]:
-    if share < _NOTABLE_FAILURES:
-        return []
-    return [
-        failure_warning(
-            runner.simulator.model, f"{share:.1%} of the simulations around the posterior"
-        )
-    ]

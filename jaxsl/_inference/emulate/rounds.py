@@ -85,13 +85,22 @@ class Rounds:
         self.left, self.note = 0, ""
 
     @property
+    def has_table(self) -> bool:
+        """Whether the user gave simulations, which may not cover the prior."""
+        return self.given.size > self.runner.simulator.probes
+
+    @property
     def runs(self) -> Runs:
         done = [Runs(x.theta, x.summaries).take(x.finished) for x in self.log.rounds]
         return joined([self.given, *done])
 
     def run(self, simulations: int) -> None:
-        """Raises `Stopped` if time runs out or the user interrupts."""
+        """Run this many in all, with those that showed the model's shapes."""
+        if not simulations:
+            return
         runner, workers = self.runner, self.runner.simulator.model._workers
+        simulations -= runner.simulator.probes
+        runner.log.watcher.stage("simulate", simulations)
         ends = round_ends(simulations, workers.count if workers else 1)
         self.left = simulations - (self.runs.size - self.given.size)
         runner.log.spend(simulations - self.left, simulations - self.left)
@@ -109,7 +118,7 @@ class Rounds:
         if runs.size >= 1000 and not runs.worked.any():
             raise ValueError(all_failed(runner, runs))
         started, compiling = time.perf_counter(), runner.compiler.seconds
-        choose = covering_positions if self.given.size > runner.simulator.probes else next_positions
+        choose = covering_positions if self.has_table else next_positions
         positions = choose(runner, runs, count, self.seed, at_posterior)
         seconds = time.perf_counter() - started - (runner.compiler.seconds - compiling)
         budget.allow(max(1 - _FINAL_FIT * seconds / budget.max_seconds, 0.5))
