@@ -1,6 +1,6 @@
 """The uniformity and power of `Check.p_value`, on models whose posteriors are known.
 
-    python -m benchmarks.goodness [--replicates 500] [CASE ...]
+    python -m benchmarks goodness [--replicates 500] [CASE ...]
 
 Each replicate draws θ from the prior, simulates, and takes the exact posterior from a formula or a
 fine grid. For the power, the last summary is moved by `SHIFT` of its own sds before the fit.
@@ -115,7 +115,3 @@ def main(arguments: list[str] | None = None) -> None:
         uniform = stats.kstest(ours, "uniform").pvalue
         rows.append([name, f"{uniform:.2g}", *(f"{share:.1%}" for share in shares)])
     print(table(["", "KS p", "false alarms", "plain", "power", "plain"], rows))
-
-
-if __name__ == "__main__":
-    main()

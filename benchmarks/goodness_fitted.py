@@ -1,6 +1,6 @@
 """The size and power of `Check.p_value` from end to end: `sample`, and then `check`.
 
-    python -m benchmarks.goodness_fitted [--replicates 40] [CASE ...]
+    python -m benchmarks goodness-fitted [--replicates 40] [CASE ...]
 
 θ comes from the prior. For the power, the data come from a rival simulator, in a quarter as many
 replicates. M is fixed, so that all replicates share their compiled code.
@@ -61,7 +61,3 @@ def main(arguments: list[str] | None = None) -> None:
             [name, f"{uniform:.2g}", *(f"{np.mean(p <= 0.05):.0%}" for p in (sound, wrong))]
         )
     print(table(["", "KS p", "false alarms", "power"], rows))
-
-
-if __name__ == "__main__":
-    main()

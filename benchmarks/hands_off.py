@@ -1,7 +1,7 @@
 """Is `jaxsl.sample` right with default arguments?
 
-python -m benchmarks.hands_off [--seeds 10] [--first-seed 1000] [--no-baseline] [--batch]
-    [--suite basic | hard | applied | fresh | large] [PROBLEM ...]
+python -m benchmarks hands-off [--seeds 10] [--first-seed 1000] [--no-baseline] [--batch]
+    [--suite basic | hard | applied | fresh | large | non-normal] [PROBLEM ...]
 """
 
 import argparse
@@ -16,15 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxsl
-from benchmarks import (
-    applied_problems,
-    fresh_problems,
-    hard_problems,
-    large_problems,
-    problems,
-    scoring,
-)
-from benchmarks.problems import Problem
+from benchmarks import scoring
+from benchmarks.problems import SUITES
+from benchmarks.problems.basic import Problem
 from jaxsl._inference.opening import opened
 from jaxsl._inference.options import Call, make_plan, make_request
 from jaxsl._inference.sample import run_sample
@@ -37,13 +31,6 @@ from jaxsl.stages._runs import start_run
 from jaxsl.stages._shared import SharedSearch
 from jaxsl.stages._warmup import population_at
 
-SUITES = {
-    "basic": problems.PROBLEMS,
-    "hard": hard_problems.PROBLEMS,
-    "applied": applied_problems.PROBLEMS,
-    "fresh": fresh_problems.PROBLEMS,
-    "large": large_problems.PROBLEMS,
-}
 # These are true of some problems, and do not tell the user that a run has gone wrong.
 BESIDE_THE_POINT = re.compile("prior and the data conflict|simulations failed|Constant summaries")
 
@@ -179,7 +166,3 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"Right but warned: {sum(item.warned for item in right)}.")
     if not options.no_baseline:
         print(f"Gain over the walk, geometric mean: {np.exp(np.mean(np.log(gains))):.1f}.")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """How often `check` names exactly what the summaries leave uninformed.
 
-    python -m benchmarks.identifiability [--replicates 50] [CASE ...]
+    python -m benchmarks identifiability [--replicates 50] [CASE ...]
 
 Each replicate draws θ from the prior, and observes `mean(θ)` with standard normal noise. The
 posterior is 1,000 draws by importance resampling from a million of the prior's.
@@ -66,7 +66,3 @@ def main(arguments: list[str] | None = None) -> None:
         others = ", ".join(f"{text or 'nothing'} ({count})" for text, count in found.most_common())
         rows.append([name, CASES[name].expected or "nothing", str(right), others])
     print(table(["", "expected", "right", "otherwise"], rows))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """Do batches of random sizes, budgets and signals end on time, with every fit that had finished?
 
-python -m benchmarks.interrupted_batches [--seeds 0:200]
+python -m benchmarks interrupted-batches [--seeds 0:200]
 
 The batches run one after another in a child process, which is started again when SIGTERM ends it.
 A batch is on time if it ends within 10 seconds of its signal, or of the sum of its budgets.
@@ -29,7 +29,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxsl
-from benchmarks.generated.__main__ import seeds_of
+from benchmarks.generated.command import seeds_of
 from jaxsl._inference import many
 
 _SLACK, _HUNG = 10.0, 240  # seconds

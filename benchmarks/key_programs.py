@@ -1,6 +1,6 @@
 """Do random programs of key operations have the same joint distribution when they are rewritten?
 
-python -m benchmarks.key_programs [--seeds 0:10000]
+python -m benchmarks key-programs [--seeds 0:10000]
 
 A program mostly uses each key once. Now and then it uses one again, or derives it again in
 another way, so that many programs lie just on one side of what may be rewritten.
@@ -23,7 +23,7 @@ from scipy import stats
 
 import jaxsl
 from benchmarks import stepwise
-from benchmarks.generated.__main__ import seeds_of
+from benchmarks.generated.command import seeds_of
 from jaxsl._model.program import _text
 from jaxsl._model.rewriting.interpreter import rewritten
 from jaxsl.random._keys import as_key, consecutive
@@ -205,7 +205,3 @@ def main(arguments: list[str] | None = None) -> None:
     print(dict(found))
     if found["different"]:
         sys.exit(1)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """`jaxsl.sample` with its defaults, on models whose summaries are far from normal.
 
-python -m benchmarks.learning PART [--seeds 5] [--data FOLDER]
+python -m benchmarks learning PART [--seeds 5] [--data FOLDER]
 
 The parts are influenza, evidence, toads, toads-calibration and blowflies.
 
@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 
 import jaxsl
-from benchmarks import outbreak, references, scoring
-from benchmarks.emulation.real_data import toads
+from benchmarks import scoring
+from benchmarks.problems import outbreak, references
+from benchmarks.problems.real_data import toads
 from jaxsl.models._catalog import CATALOG
 
 Row = dict[str, Any]
@@ -122,7 +123,3 @@ def main(arguments: list[str] | None = None) -> None:
         rows.append(row)
         print(*row.values(), sep="  ", file=sys.stderr, flush=True)
     print(scoring.markdown(rows))
-
-
-if __name__ == "__main__":
-    main()

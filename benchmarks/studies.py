@@ -1,6 +1,6 @@
 """The five studies of Picchini, Simola and Corander (2023), as published and with the defaults.
 
-python -m benchmarks.studies [STUDY ...] [--only published|defaults|others] [--chains 100]
+python -m benchmarks studies [STUDY ...] [--only published|defaults|others] [--chains 100]
                              [--methods METHOD ...] [--iterations N] [--starts N] [--toads FILE]
 """
 
@@ -17,7 +17,8 @@ import numpyro.distributions as dist
 from scipy.stats import chi2
 
 import jaxsl
-from benchmarks import references, scoring
+from benchmarks import scoring
+from benchmarks.problems import references
 from jaxsl import covariance, likelihoods, models, proposals, refresh, stages
 from jaxsl._cli.tables import read_table
 
@@ -303,7 +304,3 @@ def main(arguments: list[str] | None = None) -> None:
                 print(*found.values(), sep=" | ", file=sys.stderr, flush=True)
                 rows.append(found)
     print(scoring.markdown(rows))
-
-
-if __name__ == "__main__":
-    main()

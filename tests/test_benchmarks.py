@@ -5,15 +5,24 @@ import json
 import pytest
 
 from benchmarks import goodness, goodness_fitted, hands_off, identifiability, studies
-from benchmarks.automatic_summaries.__main__ import main as automatic_summaries
-from benchmarks.emulation.__main__ import main as emulation
-from benchmarks.gpu.__main__ import main as gpu
-from benchmarks.many_data_sets.__main__ import main as many_data_sets
-from benchmarks.normality.__main__ import main as normality
-from benchmarks.speed.__main__ import main as speed
+from benchmarks.__main__ import BENCHMARKS, main
+from benchmarks.automatic_summaries.command import main as automatic_summaries
+from benchmarks.emulation.command import main as emulation
+from benchmarks.gpu.command import main as gpu
+from benchmarks.many_data_sets.command import main as many_data_sets
+from benchmarks.normality.command import main as normality
+from benchmarks.speed.command import main as speed
 from tests.helpers import data_file
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_one_command_reaches_every_benchmark(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    assert "usage" in capsys.readouterr().out
 
 
 def test_speed(tmp_path):

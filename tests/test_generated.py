@@ -9,8 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsl
-from benchmarks.generated import Generated, fresh, priors, problems, reference
-from benchmarks.generated import __main__ as command
+from benchmarks.generated import Generated, command, fresh, priors, problems, reference
 from benchmarks.generated.priors import Prior
 
 FAMILIES = problems.FAMILIES + fresh.FAMILIES

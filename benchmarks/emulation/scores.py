@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsl
 from benchmarks import scoring
-from benchmarks.problems import Problem
+from benchmarks.problems.basic import Problem
 
 FAR_OFF = 0.5  # posterior sds; a run that is further off than this, or misses a mode, must warn
 

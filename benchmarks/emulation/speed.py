@@ -14,9 +14,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxsl
-from benchmarks import problems, scoring
-from benchmarks.emulation import sbibm
+from benchmarks import scoring
 from benchmarks.emulation.scores import emulated
+from benchmarks.problems import basic, sbibm
 
 SBI_METHODS = "SNPE", "TSNPE", "SNLE"
 SBI_TASKS = {
@@ -63,11 +63,11 @@ def own_time(simulations: int) -> Iterator[dict[str, Any]]:
         }
 
 
-def _task(name: str, folder: Path) -> problems.Problem:
+def _task(name: str, folder: Path) -> basic.Problem:
     if name == "g_and_k":
-        return problems.g_and_k()
+        return basic.g_and_k()
     observed, reference = sbibm.observation(name, folder, _OBSERVATION)
-    return problems.Problem(sbibm.model(name, folder), observed, lambda: reference)
+    return basic.Problem(sbibm.model(name, folder), observed, lambda: reference)
 
 
 def our_run(name: str, folder: str, seed: int, destination: str) -> float:
@@ -110,7 +110,7 @@ def against_sbi(
 
 
 def _row(
-    name: str, method: str, problem: problems.Problem, draws: Any, seconds: float, ours: float
+    name: str, method: str, problem: basic.Problem, draws: Any, seconds: float, ours: float
 ) -> dict[str, Any]:
     accuracy, exact = "stopped unfinished", problem.exact()
     if draws is not None and name == "g_and_k":

@@ -7,7 +7,8 @@ from typing import Any
 import loky
 import numpy as np
 
-from benchmarks import hands_off, problems
+from benchmarks import hands_off
+from benchmarks.problems import basic
 from benchmarks.speed import against_numpy, numpy_models, numpy_sampler
 from benchmarks.speed.common import ONE_THREAD
 
@@ -32,7 +33,7 @@ def numpy_rate(cores: int) -> float:
 
 
 def is_right(name: str) -> bool:
-    problem = problems.PROBLEMS[name]()
+    problem = basic.PROBLEMS[name]()
     return bool(hands_off.score(problem, problem.exact(), 1000).right)
 
 

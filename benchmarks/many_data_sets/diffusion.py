@@ -18,7 +18,7 @@ from joblib import Parallel, delayed
 
 import jaxsl
 from benchmarks.automatic_summaries.diffusion import signed_times
-from benchmarks.emulation.sbibm import c2st
+from benchmarks.problems.sbibm import c2st
 from benchmarks.scoring import draws_of
 
 _BOUNDS = {"v": (-2, 2), "a": (0.5, 2), "w": (0.3, 0.7), "t0": (0.2, 1.8)}

@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 
 import jaxsl
-from benchmarks.exact import posterior_near
-from benchmarks.problems import Problem
+from benchmarks.problems.basic import Problem
+from benchmarks.problems.exact import posterior_near
 
 
 class Family(NamedTuple):

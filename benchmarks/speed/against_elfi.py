@@ -15,7 +15,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxsl
-from benchmarks import references, scoring
+from benchmarks import scoring
+from benchmarks.problems import references
 from benchmarks.speed.common import Row, quiet_sample, single_threaded
 from jaxsl._runner import devices
 

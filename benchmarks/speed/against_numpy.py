@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 from scipy.special import expit, logit
 
 import jaxsl
-from benchmarks import references, scoring
+from benchmarks import scoring
+from benchmarks.problems import references
 from benchmarks.speed import numpy_models, numpy_sampler
 from benchmarks.speed.common import ONE_THREAD, Row, quiet_sample
 from benchmarks.studies import MIXTURE_TRUTH, STUDIES

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxsl
-from benchmarks import hands_off, problems, scoring
+from benchmarks import hands_off, scoring
+from benchmarks.problems import basic
 from benchmarks.speed.common import Row, quiet_sample
 from jaxsl.models._catalog import CATALOG
 
@@ -13,7 +14,7 @@ BLOWFLY_BUDGET = 1_500_000
 
 
 def simulation_rows(repeats: int) -> Iterator[Row]:
-    problem = problems.g_and_k()
+    problem = basic.g_and_k()
     scores = [hands_off.score(problem, problem.exact(), 1000 + seed) for seed in range(3 * repeats)]
     counts, right = [x.to_ess_400 for x in scores], all(x.right for x in scores)
     yield Row("simulations to ESS 400, from the prior", "g-and-k", counts, "≤ 80,000", "", right)

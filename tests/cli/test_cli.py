@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxsl
-from benchmarks import references, scoring
+from benchmarks import scoring
+from benchmarks.problems import references
 from jaxsl import covariance, likelihoods, stages
 from jaxsl._cli import choices, main
 from jaxsl._cli.parser import build_parser

@@ -10,9 +10,10 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import jaxsl
-from benchmarks import problems, scoring
+from benchmarks import scoring
 from benchmarks.automatic_summaries.developed import DEVELOPED
 from benchmarks.automatic_summaries.exact import exact_moments
+from benchmarks.problems import basic
 from jaxsl._emulation.compression import learn_compression, surroundings
 from jaxsl._emulation.emulator import Task
 from jaxsl._emulation.posterior import fit_posterior
@@ -226,7 +227,7 @@ def test_response_times_are_near_the_posterior_of_the_whole_data():
 @pytest.mark.slow
 def test_ma2_is_right_with_a_tenth_of_the_simulations():
     """`sample` alone takes about 6 million."""
-    problem = problems.ma2()
+    problem = basic.ma2()
     rough, exact = emulated(problem.model, problem.observed, simulations=5000), problem.exact()
     result = fit(jaxsl.compress(problem.model, rough), problem.observed, init=rough)
     errors = scoring.errors(scoring.draws_of(result), exact.mean(0), exact.std(0))

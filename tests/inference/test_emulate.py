@@ -12,7 +12,8 @@ import pytest
 from scipy import stats
 
 import jaxsl
-from benchmarks import problems, scoring
+from benchmarks import scoring
+from benchmarks.problems import basic
 from benchmarks.scoring import draws_of
 from tests.helpers import (
     PRIOR,
@@ -69,7 +70,7 @@ def test_a_result_is_continued_with_new_noise(result):
 
 @pytest.mark.slow
 def test_modes_of_unequal_width_get_their_weights():
-    problem = problems.two_modes()
+    problem = basic.two_modes()
     found = draws_of(emulated(problem.model, summaries=problem.observed, simulations=3000))[0]
     for centre, sd, weight in ((3, 0.05, 0.8), (-3, 0.5, 0.2)):
         own = found[(np.abs(found - centre) < 4.5 * sd).all(1)]
@@ -209,9 +210,9 @@ def test_a_skewed_model_is_calibrated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", problems.PROBLEMS)
+@pytest.mark.parametrize("name", basic.PROBLEMS)
 def test_the_hands_off_problems(name):
-    problem = problems.PROBLEMS[name]()
+    problem = basic.PROBLEMS[name]()
     exact = problem.exact()
     result, _ = emulated_warned(problem.model, summaries=problem.observed)
     mean_error, sd_error = scoring.errors(draws_of(result), exact.mean(0), exact.std(0))

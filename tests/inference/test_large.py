@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks import hands_off, large_problems
+from benchmarks import hands_off
+from benchmarks.problems import large
 from jaxsl._statistics.clouds import Shape
 from jaxsl._statistics.laplace import laplace
 from jaxsl.mcmc._step import _by_level
@@ -45,8 +46,8 @@ def test_the_turning_level_keeps_the_target_and_stays_uniform():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", large_problems.PROBLEMS)
+@pytest.mark.parametrize("name", large.PROBLEMS)
 def test_large_problems_converge_with_default_arguments(name):
-    problem = large_problems.PROBLEMS[name]()
+    problem = large.PROBLEMS[name]()
     score = hands_off.score(problem, problem.exact(), 0)
     assert score.right and not score.warned

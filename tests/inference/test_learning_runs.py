@@ -11,7 +11,8 @@ import pytest
 from scipy import special, stats
 
 import jaxsl
-from benchmarks import generated, outbreak
+from benchmarks import generated
+from benchmarks.problems import outbreak
 from jaxsl._cli import main
 from jaxsl._inference import fit as fitting
 from tests.helpers import assert_same, data_file, emulated, emulated_warned, fit, fit_warned

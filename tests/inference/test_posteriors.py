@@ -8,8 +8,9 @@ import pytest
 from numpyro.distributions import constraints, transforms
 
 import jaxsl
-from benchmarks import hands_off, references
-from benchmarks.problems import PROBLEMS
+from benchmarks import hands_off
+from benchmarks.problems import references
+from benchmarks.problems.basic import PROBLEMS
 from jaxsl import covariance, likelihoods, proposals, refresh, stages
 from tests.helpers import TOY, assert_moments, assert_toy, data_file, fit, fit_warned
 

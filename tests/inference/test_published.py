@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import references, studies
+from benchmarks import studies
+from benchmarks.problems import references
 from benchmarks.scoring import draws_of, errors
 from jaxsl import models, proposals, stages
 from jaxsl._statistics.batch import from_rows

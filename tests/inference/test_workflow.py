@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 import jaxsl
 from benchmarks import scoring
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems.basic import PROBLEMS
 from jaxsl import covariance, likelihoods, refresh
 from tests.helpers import TOY, assert_moments, assert_toy, fit, fit_warned, normal_pair
 

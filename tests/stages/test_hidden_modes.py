@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from benchmarks import hands_off, hard_problems, scoring
-from benchmarks.problems import gaussian
+from benchmarks import hands_off, scoring
+from benchmarks.problems import hard
+from benchmarks.problems.basic import gaussian
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._inference import drawing
 from jaxsl._results.convergence import MOST_FOR_TAILS, Health
@@ -32,18 +33,18 @@ IN_CI = ("small_basin_in_four", "second_root_in_tail")
     "name",
     [
         pytest.param(name, marks=pytest.mark.ci if name in IN_CI else pytest.mark.slow)
-        for name in hard_problems.PROBLEMS
+        for name in hard.PROBLEMS
     ],
 )
 def test_hidden_posteriors_are_found_with_the_defaults(name):
-    problem = hard_problems.PROBLEMS[name]()
+    problem = hard.PROBLEMS[name]()
     score = hands_off.score(problem, problem.exact(), seed=100)
     assert score.right, score
 
 
 @pytest.mark.slow
 def test_the_second_look_finds_a_noisy_region_that_the_islands_pass_by():
-    problem = hard_problems.quiet_hides_noise()
+    problem = hard.quiet_hides_noise()
     assert hands_off.score(problem, problem.exact(), seed=102).weight_error < 0.1
 
 

@@ -110,7 +110,7 @@ def table(rows: list[Row]) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.generated", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks generated", description=__doc__)
     parser.add_argument("method", choices=["sample", "emulate", "references"])
     parser.add_argument("--seeds", type=seeds_of, default="0:48", help="1001:1101, or 3,7,9")
     parser.add_argument("--simulations", type=int, help="emulate's budget, or sample's limit")
@@ -136,7 +136,3 @@ def main(arguments: list[str] | None = None) -> None:
                 file.write(json.dumps(row) + "\n")
     if rows:
         print(table(rows))
-
-
-if __name__ == "__main__":
-    main()

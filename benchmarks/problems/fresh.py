@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import jaxsl
-from benchmarks.applied_problems import observed_at
-from benchmarks.exact import around, resampled
-from benchmarks.hard_problems import boxed, cube
-from benchmarks.problems import Problem, gaussian, normal_noise
+from benchmarks.problems.applied import observed_at
+from benchmarks.problems.basic import Problem, gaussian, normal_noise
+from benchmarks.problems.exact import around, resampled
+from benchmarks.problems.hard import boxed, cube
 
 
 def between(low: Any, high: Any) -> tuple[Any, np.ndarray]:

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 from scipy import linalg, stats
 
 import jaxsl
-from benchmarks.exact import EXACT_DRAWS, around, on_grid, resampled
-from benchmarks.hard_problems import boxed, cube
-from benchmarks.problems import Problem, gaussian, normal_noise
+from benchmarks.problems.basic import Problem, gaussian, normal_noise
+from benchmarks.problems.exact import EXACT_DRAWS, around, on_grid, resampled
+from benchmarks.problems.hard import boxed, cube
 
 
 def observed_at(moments: Any, truth: Any, seed: int) -> np.ndarray:

@@ -12,8 +12,8 @@ from jax.scipy import stats
 from scipy.special import softmax
 
 import jaxsl
-from benchmarks.exact import EXACT_DRAWS, on_grid
-from benchmarks.problems import Problem
+from benchmarks.problems.basic import Problem
+from benchmarks.problems.exact import EXACT_DRAWS, on_grid
 
 
 def _problem(

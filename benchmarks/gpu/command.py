@@ -1,4 +1,4 @@
-"""python -m benchmarks.gpu [MODEL ...] [--out FOLDER] [--rehearse]
+"""python -m benchmarks gpu [MODEL ...] [--out FOLDER] [--rehearse]
 
 It counts what the layout for accelerators asks of an H100, on any Linux machine. Given a GPU,
 it also checks posteriors there, and times 8 to 4,096 chains and whole calls against two CPU cores.
@@ -116,7 +116,3 @@ def main(arguments: list[str] | None = None) -> int:
         print("There is no GPU, so nothing is timed.", flush=True)
     command = [python_with_compiler(options.out), "-m", "benchmarks.gpu.counts", *models]
     return subprocess.run(command, cwd=CHECKOUT).returncode or not right
-
-
-if __name__ == "__main__":
-    sys.exit(main())

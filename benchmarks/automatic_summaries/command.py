@@ -1,6 +1,6 @@
 """Is the posterior right with no summaries by hand, and how much does `compress` save?
 
-python -m benchmarks.automatic_summaries [NAME ...] [--quick]
+python -m benchmarks automatic-summaries [NAME ...] [--quick]
 
 NAME is developed, fresh or savings, or one of their problems. The toads are read from --data.
 """
@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 import jaxsl
-from benchmarks import problems, scoring
+from benchmarks import scoring
 from benchmarks.automatic_summaries.developed import DEVELOPED
 from benchmarks.automatic_summaries.exact import exact_moments
 from benchmarks.automatic_summaries.fresh import FRESH
-from benchmarks.emulation import real_data
+from benchmarks.problems import basic, real_data
 
 SIMULATIONS, QUICK_SIMULATIONS = 20_000, 1500
 MEAN_TOLERANCE, SD_TOLERANCE = 0.3, 0.2
@@ -68,7 +68,7 @@ def against_whole_data(name: str, options: argparse.Namespace) -> list[Row]:
 
 def savings(name: str, options: argparse.Namespace) -> list[Row]:
     """Both ways stop at the default ESS. The emulator's simulations count too."""
-    problem = problems.ma2() if name == "ma2" else real_data.toads(options.data)
+    problem = basic.ma2() if name == "ma2" else real_data.toads(options.data)
     shared = {"summaries": problem.observed, "seed": options.seed, "progress": False}
     first = QUICK_SIMULATIONS if options.quick else SAVINGS[name]
     rough, doubted = watched(jaxsl.emulate, problem.model, simulations=first, **shared)
@@ -112,7 +112,3 @@ def main(arguments: list[str] | None = None) -> None:
                 print(*rows[-1].values(), sep="  ", file=sys.stderr, flush=True)
         if rows:
             print(f"{group}:", scoring.markdown(rows), sep="\n\n", end="\n\n")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [PART ...] [--quick] [--repeats 3]
+"""python -m benchmarks speed [PART ...] [--quick] [--repeats 3]
 
 The parts are written, numpy, elfi, effort, batch, scaling and memory.
 """
@@ -72,7 +72,3 @@ def main(arguments: list[str] | None = None) -> int:
     (options.out / "speed.json").write_text(json.dumps(report, indent=1, default=bool))
     chart(rows, options.out / "speed.png")
     return any(row.agrees is not None and not row.agrees for row in rows)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -11,8 +11,8 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import jaxsl
-from benchmarks import references
-from benchmarks.exact import EXACT_DRAWS, on_grid
+from benchmarks.problems import references
+from benchmarks.problems.exact import EXACT_DRAWS, on_grid
 
 
 class Problem(NamedTuple):

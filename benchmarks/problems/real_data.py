@@ -9,10 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxsl
-from benchmarks import references
-from benchmarks.emulation.sbibm import solved
-from benchmarks.exact import EXACT_DRAWS
-from benchmarks.problems import Problem
+from benchmarks.problems import references
+from benchmarks.problems.basic import Problem
+from benchmarks.problems.exact import EXACT_DRAWS
+from benchmarks.problems.sbibm import solved
 
 # Each parameter's (mean, sd), from posteriordb's 10,000 draws of the exact posterior.
 LYNX_HARE = {

@@ -1,6 +1,6 @@
 """Is `jaxsl.emulate` right with default arguments, and how fast is it?
 
-python -m benchmarks.emulation PART [NAME ...] [--quick]
+python -m benchmarks emulation PART [NAME ...] [--quick]
 
 PART is sbibm, published, hands-off, fresh, time or sbi. The first two and the last read public data
 sets from the folder --data. sbi also needs --sbi-python, an interpreter that has that package.
@@ -15,15 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import problems, scoring
-from benchmarks.emulation import fresh, real_data, sbibm, scores, speed
+from benchmarks import scoring
+from benchmarks.emulation import scores, speed
+from benchmarks.problems import basic, non_normal, real_data, sbibm
 
 QUICK_SIMULATIONS = 1000
 Row = dict[str, Any]
 
 
 def known_posteriors(
-    options: argparse.Namespace, jobs: dict[str, tuple[Callable[[], problems.Problem], int, int]]
+    options: argparse.Namespace, jobs: dict[str, tuple[Callable[[], basic.Problem], int, int]]
 ) -> Iterator[Row]:
     """Each job is a problem, its simulations and its number of seeds."""
     everything = []
@@ -40,8 +41,8 @@ def known_posteriors(
 
 def published(options: argparse.Namespace) -> Iterator[Row]:
     jobs = {
-        "g_and_k": (problems.g_and_k, 3000, 10),
-        "ma2": (problems.ma2, 5000, 10),
+        "g_and_k": (basic.g_and_k, 3000, 10),
+        "ma2": (basic.ma2, 5000, 10),
         "toads": (partial(real_data.toads, options.data), 20_000, 5),
         "lynx_hare": (partial(real_data.lynx_hare, options.data), 20_000, 5),
     }
@@ -49,11 +50,11 @@ def published(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def hands_off(options: argparse.Namespace) -> Iterator[Row]:
-    return known_posteriors(options, {k: (v, 10_000, 3) for k, v in problems.PROBLEMS.items()})
+    return known_posteriors(options, {k: (v, 10_000, 3) for k, v in basic.PROBLEMS.items()})
 
 
 def fresh_problems(options: argparse.Namespace) -> Iterator[Row]:
-    return known_posteriors(options, {k: (v, 10_000, 1) for k, v in fresh.PROBLEMS.items()})
+    return known_posteriors(options, {k: (v, 10_000, 1) for k, v in non_normal.PROBLEMS.items()})
 
 
 def sbibm_cells(options: argparse.Namespace) -> Iterator[Row]:
@@ -128,7 +129,3 @@ def main(arguments: list[str] | None = None) -> None:
         rows.append(row)
         print(*row.values(), sep="  ", file=sys.stderr, flush=True)
     print(scoring.markdown(rows))
-
-
-if __name__ == "__main__":
-    main()

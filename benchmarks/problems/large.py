@@ -7,8 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxsl
-from benchmarks.exact import EXACT_DRAWS
-from benchmarks.problems import Problem, correlated, linear, normal_noise
+from benchmarks.problems.basic import Problem, correlated, linear, normal_noise
+from benchmarks.problems.exact import EXACT_DRAWS
 
 
 def sixty_parameters() -> Problem:

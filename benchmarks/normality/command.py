@@ -1,7 +1,7 @@
 """Does `NormalityWarning` fire when, and only when, non-normality changes the posterior?
 
-python -m benchmarks.normality (developed | fresh) [--seeds 5] [--only NAME ...]
-python -m benchmarks.normality lynx-hare --data FOLDER
+python -m benchmarks normality (developed | fresh) [--seeds 5] [--only NAME ...]
+python -m benchmarks normality lynx-hare --data FOLDER
 """
 
 import argparse
@@ -17,10 +17,10 @@ from scipy.stats import ks_2samp
 
 import jaxsl
 from benchmarks import scoring
-from benchmarks.emulation.real_data import lynx_hare
 from benchmarks.normality.fresh import FRESH
 from benchmarks.normality.problems import DEVELOPED_ON
-from benchmarks.problems import Problem
+from benchmarks.problems.basic import Problem
+from benchmarks.problems.real_data import lynx_hare
 from jaxsl._inference import fit
 
 CDF_TOLERANCE = 0.1  # a posterior can have the right mean and sd, and the wrong shape
@@ -90,7 +90,3 @@ def main(arguments: list[str] | None = None) -> None:
     }
     found["all"] = [item for outcomes in found.values() for item in outcomes]
     print(scoring.markdown([tally(name, outcomes) for name, outcomes in found.items()]))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """Whole data sets, one at a time and many at once.
 
-python -m benchmarks.many_data_sets PART [--seeds 1001:1021]
+python -m benchmarks many-data-sets PART [--seeds 1001:1021]
 
 PART is networks, sample, emulate, hierarchy, diffusion or sbi. The last two read a public data set
 from the folder --data. sbi also needs --sbi-python, an interpreter that has that package.
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jaxsl
 from benchmarks import scoring
-from benchmarks.generated.__main__ import seeds_of
+from benchmarks.generated.command import seeds_of
 from benchmarks.many_data_sets import diffusion, generated, hierarchy
 
 PARTS = {
@@ -27,7 +27,7 @@ PARTS = {
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.many_data_sets", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks many-data-sets", description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--seeds", type=seeds_of)
     parser.add_argument("--simulations", type=int)
@@ -44,7 +44,3 @@ def main(arguments: list[str] | None = None) -> None:
     print(scoring.markdown(rows))
     if "close" in rows[0]:
         print(f"\n{scoring.markdown(generated.totals(rows))}")
-
-
-if __name__ == "__main__":
-    main()

@@ -11,8 +11,8 @@ import numpyro
 import numpyro.distributions as dist
 
 import jaxsl
-from benchmarks.exact import EXACT_DRAWS, around, in_boxes, resampled
-from benchmarks.problems import Problem, gaussian, normal_noise, plane
+from benchmarks.problems.basic import Problem, gaussian, normal_noise, plane
+from benchmarks.problems.exact import EXACT_DRAWS, around, in_boxes, resampled
 
 
 def boxed(
