@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
@@ -20,6 +20,9 @@ from jaxsl._model.model import Model
 from jaxsl._model.values import stacked
 from jaxsl._runner.positions import locate_inside, prior_positions
 from jaxsl.random._keys import generator
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LEVELS = (0.5, 0.9, 0.95)
 _FALSE_ALARMS = 0.005  # the chance that a calibrated posterior is flagged
@@ -49,7 +52,7 @@ class Calibration:
 
     @property
     def p_values(self) -> dict[str, float]:
-        """For each parameter, of its 90% coverage and, from the prior, of uniform ranks."""
+        """Each parameter's p-value for 90% coverage and, if `from_prior`, for uniform ranks."""
         found = {}
         for (name, ranks), share in zip(self.ranks.items(), self.coverage().values(), strict=True):
             tests = [stats.binomtest(round(share * len(ranks)), len(ranks), 0.9).pvalue]
@@ -62,7 +65,7 @@ class Calibration:
         """The parameters whose posteriors are miscalibrated beyond chance."""
         return [name for name, p in self.p_values.items() if p < _FALSE_ALARMS / len(self.ranks)]
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Rank histograms and coverage curves, as a Matplotlib figure."""
         return reports.calibration(self.ranks)
 
@@ -148,6 +151,6 @@ def calibrate(
 
 
 def _ranks(draws: np.ndarray, truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Ties, as an integer parameter has, are broken at random."""
+    """The share of draws below the truth. Ties, as for an integer, are broken at random."""
     below, equal = (draws < truth).mean((0, 1)), (draws == truth).mean((0, 1))
     return np.ravel(below + rng.uniform(size=np.shape(truth)) * equal)

@@ -1,7 +1,7 @@
 """Checking the assumptions behind a fit."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.random import Generator
@@ -27,12 +27,15 @@ from jaxsl.random._keys import generator
 from jaxsl.stages._misfit import FAR
 from jaxsl.stages._pilot import deviations, tuned_state
 
-_REPEATS = 24
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_REPEATS = 24  # log-likelihood estimates from which their sd is taken
 _MOST_ROWS = 12
-_SKEWED, _HEAVY = 1.0, 3.0
+_SKEWED, _HEAVY = 1.0, 3.0  # the skewness and excess kurtosis beyond which a summary is not normal
 _LEAST_SIMULATIONS = 100
 _SIGNIFICANT = 0.01
-_LITTLE_FREEDOM = 0.7  # less than one spare summary gives, even with noise
+_LITTLE_FREEDOM = 0.7  # degrees of freedom; one spare summary gives more, even with noise
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,7 +113,7 @@ class Check:
         odd = (np.abs(self.skewness) > _SKEWED) | (self.excess_kurtosis > _HEAVY)
         return [name for name, bad in zip(self.names, odd, strict=True) if bad]
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Normality, fit and noise, as a Matplotlib figure."""
         return reports.check(self)
 
@@ -248,7 +251,7 @@ def _identified(rng: Generator, runner: Runner, points: np.ndarray) -> Identifie
 def _noise(
     rng: Generator, box: BlackBox, likelihood: Likelihood, state: Any, rows: np.ndarray, chosen: int
 ) -> dict[int, float]:
-    """From random subsets of one large batch, corrected for their overlap."""
+    """The log-likelihood's sd at several M, from subsets of `rows`, corrected for overlap."""
     least, found = likelihood.least_simulations(len(box.observed)), {}
     for size in sorted({max(int(chosen * factor), least + 1) for factor in (0.5, 1, 2, 4)}):
         picks = [rng.choice(len(rows), size, replace=False) for _ in range(_REPEATS)]

@@ -38,8 +38,10 @@ from jaxsl.stages._suitability import normal_enough
 
 _PRIOR_DRAWS = 2**16
 _FEWEST_EFFECTIVE = 50
-_MOST_HARM = 0.03  # the level of a density is more sensitive to its shape than a posterior is
-_LEAST_ROWS, _MOST_ROWS, _LOTS = 1000, 300_000, 20  # of the table that a likelihood is learned from
+# A stricter limit on non-normality than a fit's, as the evidence is more sensitive to it.
+_MOST_HARM = 0.03
+_LEAST_ROWS, _MOST_ROWS = 1000, 300_000  # simulations that a likelihood is learned from
+_LOTS = 20  # they are run in this many batches
 _MORE_DRAWS = "Check that the result converged and is from this model, or raise draws."
 
 
@@ -111,7 +113,7 @@ def _distinct_enough(points: np.ndarray) -> np.ndarray:
 def _is_normal(
     rng: Generator, runner: Runner, box: BlackBox, points: np.ndarray, result: Any
 ) -> bool:
-    """If the budget allows no test, the way that the result was fitted decides."""
+    """Test the summaries' normality. If the budget allows no test, the fit's method decides."""
     budget = runner.budget
     budget.allow(0.5)
     normal = attempt(normal_enough, rng, box, points, budget.simulations_left, _MOST_HARM).latest
@@ -145,7 +147,7 @@ def _synthetic(
 def _learned(
     rng: Generator, runner: Runner, box: BlackBox, points: np.ndarray, draws: int, simulations: int
 ) -> tuple[float, float]:
-    """The same, with a likelihood that is learned from simulations around the posterior."""
+    """As `_synthetic`, with a likelihood that is learned from simulations around the posterior."""
     design = design_around(best_mixture(rng.permutation(points), 6))
     table, tried = _table(rng, runner, box, design, min(simulations, _MOST_ROWS))
     # The θ that gave usable summaries are draws from the design times the chance of doing so.
@@ -168,7 +170,7 @@ def _learned(
     for own, other, mean in zip(first, second, both, strict=True):
         gap = log_mean(log_weights - mean + own) - log_mean(log_weights - mean + other)
         variance += gap**2 / 2
-    variance += np.square(corrections.mean(0)).sum()  # they mend a network only on average
+    variance += np.square(corrections.mean(0)).sum()  # they remove only the average bias
     variance += (1 - share) / table.size
     return total + float(np.log(share)), variance
 

@@ -15,10 +15,10 @@ from scipy import stats
 
 from jaxsl._statistics.clouds import regress, shape_of, with_intercept
 
-# What a direction still counts for when θ absorbs all of it. With none, d = p would test nothing.
+# The least weight of a direction that θ absorbs. Were it zero, d = p would leave nothing to test.
 _LEAST_WEIGHT = 0.05
 _ROWS_PER_TERM = 25  # in the regression on θ, so that its own noise absorbs little
-_SPARE_ROWS = 20  # beyond one for each summary
+_SPARE_ROWS = 20  # the test needs this many more simulations than there are summaries
 
 
 class Goodness(NamedTuple):
@@ -36,9 +36,10 @@ def goodness_of_fit(
     positions: np.ndarray,
     predicted: np.ndarray,
 ) -> Goodness:
-    """`replicates` [m, d] share one posterior draw; `predicted` [n, d] are at `positions` [n, p].
+    """The sampled posterior p-value of the observed summaries, and its degrees of freedom.
 
-    Failed simulations are left out, since the observation is known not to be one.
+    `replicates` [m, d] are simulated at one posterior draw, and `predicted` [n, d] at `positions`
+    [n, p]. Failed simulations are left out, since the observation is known not to be one.
     """
     worked = np.isfinite(predicted).all(1)
     pool = np.vstack([observed, replicates[np.isfinite(replicates).all(1)]])
@@ -69,7 +70,7 @@ def _discrepancies(
     observed residual there has the variance 1 − λ, which is the direction's weight.
     """
     means = terms @ regress(terms, predicted - predicted.mean(0))
-    # Not the noise at the one draw: the weights would then tell whether that draw was a lucky one.
+    # The noise is pooled over the posterior, or the weights would show if the draw was lucky.
     noise = shape_of(predicted - means)
     absorbed, directions = np.linalg.eigh(np.atleast_2d(np.cov(noise.whiten(means).T)))
     left = np.clip(1 - absorbed, 0, 1)
@@ -85,7 +86,7 @@ def _discrepancies(
 
 
 def _terms(positions: np.ndarray) -> np.ndarray:
-    """Quadratic in θ if there are rows enough, which follows a ring or a pair of modes."""
+    """Regressors in θ: quadratic if there are rows enough, to follow a ring or a pair of modes."""
     z = shape_of(positions).whiten(positions)
     first, second = np.triu_indices(z.shape[1])
     affordable = len(z) / _ROWS_PER_TERM - z.shape[1]

@@ -15,15 +15,17 @@ from scipy.spatial import KDTree
 from jaxsl._analysis.ridges import ridge_pairs
 from jaxsl._statistics.clouds import shape_of
 
-# Nats from prior to posterior. A normal loses this much if its sd falls to 0.7, or it moves 0.45.
+# A posterior within this KL divergence of its prior is unchanged. For a normal prior, that is an sd
+# that falls to 0.7 of its value, or a mean that moves by 0.45 sds.
 _LEAST_INFORMATION = 0.1
 _DRAWS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 40, 8, 24
-_WIDE = 0.5  # of the prior's variance: directions that keep this much are taken together
-_NARROW = 0.02  # a ridge that the prior's bounds cut short may keep as little as this
-_THIN = 0.25  # a direction's variance, as a share of that along the ridge which it crosses
-_SLIGHT = 0.2  # a term's posterior sd, as a share of the largest in its combination
+_WIDE = 0.5  # directions that keep this share of the prior's variance are analysed together
+_NARROW = 0.02  # the least share that a ridge may keep, as when the prior's bounds cut it short
+_THIN = 0.25  # a direction crosses a ridge if it keeps under this share of what the ridge keeps
+_SLIGHT = 0.2  # a term is dropped if its posterior sd is under this share of the largest term's
 _TIED = 0.2  # a rank correlation, or its change from prior to posterior, that is not chance
-_STARTS, _SLAB = 100, 0.02  # around so many posterior draws, this share of the prior's is near
+_STARTS = 100  # posterior draws around which `_on_ridge` gathers prior draws
+_SLAB = 0.02  # the share of the prior draws that it gathers around each
 
 
 class Identified(NamedTuple):
@@ -41,7 +43,7 @@ class Combination(NamedTuple):
 def identify(
     rng: Generator, posterior: Mapping[str, np.ndarray], prior: Mapping[str, np.ndarray]
 ) -> Identified:
-    """From each scalar's draws. `prior` lacks those that it cannot draw."""
+    """Compare posterior and prior draws by name. `prior` lacks those that cannot be drawn."""
     uncompared = [name for name in posterior if name not in prior]
     usable = {k: x for k, x in prior.items() if np.isfinite(x).all() and np.ptp(x.astype(float))}
     if not (names := [name for name in posterior if name in usable]):
@@ -63,7 +65,7 @@ def identify(
 
 
 def is_unchanged(rng: Generator, after: np.ndarray, before: np.ndarray) -> bool:
-    """By the Kullback-Leibler divergence, on bins of equal prior mass."""
+    """Whether `after` is near `before` in KL divergence, estimated on bins of equal prior mass."""
     count = 1 / (1 / _distinct(after) + 1 / _distinct(before))
     bins = int(np.clip(count / _DRAWS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
     shares = np.histogram(_levels(rng, after, before), bins, (0, 1))[0] / len(after)
@@ -72,7 +74,7 @@ def is_unchanged(rng: Generator, after: np.ndarray, before: np.ndarray) -> bool:
 
 
 def _distinct(values: np.ndarray) -> int:
-    """A repeated draw adds nothing, but integers repeat by nature."""
+    """The number of distinct draws. If all are integers, which repeat by nature, all count."""
     return len(values if (values == values.round()).all() else np.unique(values))
 
 
@@ -91,7 +93,10 @@ def _rank_correlation(values: np.ndarray) -> np.ndarray:
 def _combinations(
     rng: Generator, after: np.ndarray, before: np.ndarray, among: np.ndarray
 ) -> list[Combination]:
-    """Sums, and products of positive parameters. Of rivals, the one whose ridge is straighter."""
+    """Find the weighted sums, and the products of positive parameters, that are uninformed.
+
+    Where a sum and a product share a parameter, the one with the thinner ridge is kept.
+    """
     positive, found = (after.min(0) > 0) & (before.min(0) > 0), []
     for logged in [np.zeros_like(positive), positive][: 1 + positive[among].any()]:
         x, y = (np.log(z, out=z.copy(), where=logged) for z in (after, before))
@@ -120,7 +125,7 @@ def _combinations(
 
 
 def _spectrum(after: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The generalised eigenproblem: shares of the prior's variance, rising, and their weights."""
+    """The generalised eigenvalues (posterior over prior variance, ascending) and eigenvectors."""
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(before.T)))
     real = variances > 1e-9 * variances.max()  # a simplex has no variance in its sum
     whitening = axes[:, real] / np.sqrt(variances[real])
@@ -137,7 +142,7 @@ def _candidates(after: np.ndarray, before: np.ndarray, among: np.ndarray) -> lis
         return []
     ratios, directions = _spectrum(after[:, among], before[:, among])
     wide = directions[:, ratios > _WIDE].T
-    if len(wide):  # any basis of theirs will do, and the echelon form is the sparsest
+    if len(wide):  # any basis of their span will do, and the echelon form is the sparsest
         wide = np.linalg.solve(wide[:, linalg.qr(wide, pivoting=True)[2][: len(wide)]], wide)
     rows = np.vstack([wide, directions[:, (ratios > _NARROW) & (ratios <= _WIDE)].T])
     parts = np.abs(rows) * after[:, among].std(0)

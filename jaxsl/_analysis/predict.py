@@ -21,7 +21,7 @@ from jaxsl._model.simulator import Simulator
 from jaxsl._model.values import stacked
 from jaxsl._model.workers.task import over_parts
 from jaxsl._results.groups import DRAWS, common_attrs, data_group, inputs_digest, parameter_group
-from jaxsl._results.netcdf import as_result, groups_of
+from jaxsl._results.netcdf import Result, as_result, groups_of
 from jaxsl._results.starts import posterior_values
 from jaxsl._runner.budget import make_budget
 from jaxsl._runner.driver import explaining_stops
@@ -66,7 +66,7 @@ def predict(
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     seed: Any = 0,
-) -> Any:
+) -> Result:
     """Data sets from the posterior or, with no result, from the prior. Each has fresh noise.
 
     Args:
@@ -123,7 +123,7 @@ def predict(
 
 
 def _observed(runner: Runner, result: Any, predicted: xr.Dataset) -> xr.Dataset:
-    """Only what was predicted too, since ArviZ pairs the two groups variable by variable."""
+    """The observed variables that match a predicted one, since ArviZ pairs them by name."""
     stored, found = groups_of(result).get("observed_data", xr.Dataset()), {}
     now = inputs_digest(runner.problem.conditions.inputs)
     if result.attrs.get("inputs_digest", now) != now:
@@ -138,7 +138,7 @@ def _observed(runner: Runner, result: Any, predicted: xr.Dataset) -> xr.Dataset:
 def each_dataset(
     rng: Generator, runner: Runner, theta: dict[str, Any], tile: int | None = None
 ) -> list[Any]:
-    """One for each row of θ, as the simulator made it. One that failed is all NaN."""
+    """Simulate a data set at each row of θ, in the simulator's own form. A failure is all NaN."""
     data, simulator = _simulated(rng, runner, theta, tile), runner.simulator
     if simulator.on_host:
         lost = over_parts(lambda x: np.full(x.shape, np.nan), simulator.data_shapes)

@@ -27,7 +27,11 @@ def prior_values(rng: Generator, runner: Runner) -> dict[str, np.ndarray]:
 
 
 def _proper_part(seed: int, runner: Runner, count: int) -> dict[str, Any]:
-    """Whatever depends on an improper site is improper too, and moves when that site does."""
+    """Draws of the parameters that have a proper prior.
+
+    The prior is drawn twice from one seed, with its improper sites at two different values.
+    Whatever changes depends on such a site, and so is improper too.
+    """
     first, second = (
         runner.prior(runner.draw_prior(np.random.default_rng(seed), count, near))
         for near in np.multiply.outer([0.0, 1.0], np.ones((1, runner.size)))

@@ -132,7 +132,7 @@ def _time_on_host(rng: Generator, runner: Runner, theta: Any) -> dict[str, float
 
 
 def _time_compiled(rng: Generator, runner: Runner, theta: Any) -> dict[str, float]:
-    """Each part in the sampler's own layout: a few values of θ, and many simulations at each."""
+    """Seconds per simulation in each part, timed as the sampler runs: many at each of a few θ."""
     simulator, conditions = runner.simulator, runner.problem.conditions
     tile = max(layout.lot_tile(simulator, runner.room, 2048) // 4, 1)
     keys = random_keys(rng, 4 * tile).reshape(4, tile, 2)
@@ -177,7 +177,7 @@ def _with_data(conditions: Conditions, batch: Any) -> Conditions:
 
 
 def _operations(runner: Runner, values: Any) -> tuple[dict[str, str], tuple[str, ...]]:
-    """Those that stay slow, with their remedies; and those that are replaced."""
+    """The slow operations that remain, each with its remedy, and the kinds that were replaced."""
     simulator, notes = replace(runner.simulator, rewrites=False), set()
     conditions = runner.problem.conditions._replace(data=simulator.data_shapes)
 

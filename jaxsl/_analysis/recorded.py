@@ -97,7 +97,10 @@ def _stored_data(simulator: Simulator, observed: Any) -> Any:
 
 
 def _observation(simulator: Simulator, observed: Any, data: Any) -> tuple[Any, Any]:
-    """The data if `summarize` refers to them or they have gaps, and otherwise the summaries."""
+    """The pair (data, summaries) to reopen a fit with, of which one is None.
+
+    The data are used if `summarize` refers to them, they have gaps, or no summaries were stored.
+    """
     if "summaries" not in observed:
         return data, None
     if set(names := _names(observed)) != set(simulator.names):

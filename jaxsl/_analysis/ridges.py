@@ -4,17 +4,17 @@ import itertools
 
 import numpy as np
 
-_LEAST_VARIANCE = 0.1  # of the prior's, which each of the two must keep
-_MOST_DRAWS, _CENTRES = 600, 30
+_LEAST_VARIANCE = 0.1  # the share of its prior variance that each of the two must keep
+_MOST_DRAWS, _CENTRES = 600, 30  # the most draws used, and neighbourhoods ("stretches") tested
 _NEAR = 0.15  # the share of the draws in a stretch that is short enough to be nearly straight
-_THIN = 0.25  # a stretch's variance across, as a share of that along
-_SHORT = 0.1  # prior sds along a stretch: less is a mode
-_GAP = 0.25  # of a stretch's length: more parts two modes
+_THIN = 0.25  # a stretch is thin if its variance across is under this share of that along it
+_SHORT = 0.1  # a stretch whose sd along it is under this many prior sds is a mode, not a ridge
+_GAP = 0.25  # a gap of more than this share of a stretch's length separates two modes
 _SLANT = 0.1  # the sine of the least angle between a stretch and an axis
 
 
 def ridge_pairs(scores: np.ndarray, among: np.ndarray) -> list[tuple[int, int]]:
-    """From draws [n, p] on the prior's normal scores, on which the prior has unit variance."""
+    """The pairs in `among` that form a ridge, from draws [n, p] as the prior's normal scores."""
     scores = scores[:: -(-len(scores) // _MOST_DRAWS)]
     wide = [int(index) for index in among if scores[:, index].var() > _LEAST_VARIANCE]
     return [pair for pair in itertools.combinations(wide, 2) if _is_ridge(scores[:, pair])]

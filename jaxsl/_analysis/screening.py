@@ -1,7 +1,7 @@
 """The multimodal screen of Picchini, Simola and Corander (2023)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import fclusterdata
@@ -22,6 +22,9 @@ from jaxsl.random._keys import generator
 from jaxsl.stages import Burnin, Guided
 from jaxsl.stages._base import Stage
 from jaxsl.stages._warmup import begin
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 10
 
@@ -49,7 +52,7 @@ class Screen:
     burnin: int
     simulations_total: int
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """The chains at the start, after burn-in, after one guided step and at the end."""
         return reports.screen(entries(self.paths), self.burnin)
 

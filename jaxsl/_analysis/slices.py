@@ -184,7 +184,7 @@ def _value(problem: Problem, tuned: TunedLikelihood, noise: Any, free: dict[str,
 
 
 def _value_and_grad(function: Callable[[Any], Array]) -> Callable[[Any], tuple[Array, Any]]:
-    """Forward mode passes through while loops, and drops the NaNs of failed simulations."""
+    """Prefer forward mode, which handles while loops and drops the NaNs of failed simulations."""
 
     def both(theta: Any) -> tuple[Array, Any]:
         try:

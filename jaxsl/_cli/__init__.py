@@ -14,15 +14,14 @@ from typing import Any
 
 from jaxsl._cli.parser import BAD_INPUT, FAILED, INTERRUPTED, build_parser
 
-# A closed pipe, the same on Windows, and a closed terminal.
+# The errors of writing to a closed pipe, to a closed pipe on Windows, and to a closed terminal.
 _NO_READER = (errno.EPIPE, errno.EINVAL, errno.EIO)
 
 
 def main(arguments: list[str] | None = None) -> int:
     if owns_process := arguments is None:
-        gc.set_threshold(
-            100_000
-        )  # imports and traces leave millions of objects, and little garbage
+        # Imports and traces leave millions of objects and little garbage, so collect seldom.
+        gc.set_threshold(100_000)
     out, err = (stream and _ForgivingStream(stream) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err), ExitStack() as restoring:
         # On SIGTERM as on Ctrl-C, the command saves what there is, and then ends by itself.
@@ -60,14 +59,14 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 
 def _in_users_code(error: Exception, model: str | None) -> bool:
-    """An error that the user's own file raised needs its traceback."""
+    """Whether the error passed through the user's model file, and so needs its traceback."""
     path = (model or "").rpartition(":")[0]
     frames = traceback.extract_tb(error.__traceback__)
     return bool(path) and any(frame.filename.endswith(path) for frame in frames)
 
 
 class _ForgivingStream:
-    """Output that cannot end a run: whatever its encoding, and whether or not anyone reads it."""
+    """A stream on which neither an unencodable character nor a closed pipe can end the run."""
 
     def __init__(self, stream: Any) -> None:
         self.stream = stream

@@ -46,7 +46,7 @@ def fit_groups(options: Namespace, groups: dict[str, DataFile], arguments: dict[
 
 
 def report_groups(options: Namespace, labels: list[str], results: list[Any]) -> int:
-    """Save and print their table, and give the exit status."""
+    """Save and print the table of the groups' fits, and return the exit status."""
     warn_of_trouble(labels, results)
     table = table_of(labels, results).reset_index()
     try:
@@ -61,7 +61,7 @@ def report_groups(options: Namespace, labels: list[str], results: list[Any]) -> 
 
 
 def _fitted(options: Namespace, files: list[DataFile], arguments: dict[str, Any]) -> list[Any]:
-    """Groups that need the same model are one batch. One that cannot be fitted stops no other."""
+    """Fit the groups, in one batch for each model. A group that fails does not stop the others."""
     maker, batches = choices.model_maker(options.model, options.shortcut), {}
     for number, read in enumerate(files):
         batches.setdefault(maker.kind(read.data), []).append(number)

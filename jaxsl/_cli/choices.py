@@ -87,12 +87,12 @@ def model_maker(spec: str, shortcut: bool) -> Maker:
 
 
 def stored_name(spec: str) -> str:
-    """What a result says of its model: no folders."""
+    """The model's name as a result stores it, without the folders of its path."""
     return spec if spec in CATALOG else Path(spec).name
 
 
 def likelihood_of(options: Any) -> Any:
-    """None leaves the choice to the library."""
+    """The likelihood that the flags ask for, or None to leave the choice to the library."""
     named = None if options.likelihood == "auto" else options.likelihood
     if named is None and options.covariance is None:
         return None
@@ -125,7 +125,7 @@ def _unless_auto(flag: str, text: str, kinds: Mapping[str, Callable[..., Any]]) 
 
 
 def _build(flag: str, text: str, kinds: Mapping[str, Callable[..., Any]]) -> Any:
-    """`name:first:second` passes arguments in order."""
+    """Build an object from `name:first:second`, which gives its arguments in order."""
     name, *arguments = text.strip().split(":")
     if name not in kinds:
         raise ValueError(f"{flag} takes one of {', '.join(kinds)}, not {name!r}.")

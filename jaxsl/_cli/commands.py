@@ -77,7 +77,7 @@ def emulate(options: Namespace) -> int:
 
 
 def suggest(options: Namespace) -> int:
-    """The file has a column for each scalar entry of θ, with every digit."""
+    """Write a CSV file with a column for each scalar entry of θ, at full precision."""
     model, arguments = _for_emulation(options)
     theta = jaxsl.suggest(model, count=options.count, seed=options.seed, **arguments)
     names = [entry for name, x in theta.items() for entry in entry_names(name, x.shape[1:])]
@@ -134,7 +134,7 @@ def models(options: Namespace) -> int:
 
 
 def _bundled_name(result: Any) -> str | None:
-    """A path stored in a result is never run: the file may have come from anyone."""
+    """The result's model, if it is bundled. A stored path is never run, as it may be untrusted."""
     name = result.attrs.get("model")
     return name if name in CATALOG else None
 
@@ -145,7 +145,7 @@ def _fitted_model(spec: str, result: Any) -> jaxsl.Model:
 
 
 def _source(options: Namespace) -> str:
-    """The file to read, once the paths are known to be sound."""
+    """Check the command's paths, turn on the compilation cache, and return the file to read."""
     source = options.summaries if isinstance(options.summaries, str) else options.data
     if source is None or (options.data and options.data != source):
         raise ValueError("Give one file: the data, or the observed summaries with --summaries.")
@@ -177,7 +177,10 @@ def _flags(options: Namespace) -> dict[str, Any]:
 
 
 def _for_emulation(options: Namespace) -> tuple[jaxsl.Model, dict[str, Any]]:
-    """A simulator that JAX cannot trace is not run just to learn the shape of the data."""
+    """The model, and the observation and table as keyword arguments for `emulate` or `suggest`.
+
+    A simulator that JAX cannot trace is not run just to learn the shape of the data.
+    """
     model, read = _model_and_data(options)
     simulator = traced(model, None)[0]
     if model.simulate is None and model.summarize is None:

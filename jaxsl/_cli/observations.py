@@ -37,7 +37,7 @@ def observation(are_summaries: bool, simulator: Simulator, read: DataFile) -> di
 
 
 def _summaries(simulator: Simulator, read: DataFile) -> Any:
-    """A row is named by the header, and a column by the text beside it."""
+    """The observed summaries. A row takes its names from the header, a column from its labels."""
     if min(read.values.shape) > 1:
         raise ValueError("Summaries must be one row or one column. Pick one with --column.")
     values = read.values.ravel()

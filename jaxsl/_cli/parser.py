@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
         "jaxsl", description="Fit a simulator to data, with no likelihood."
     )
     parser.add_argument("--version", action="version", version=f"jaxsl {jaxsl.__version__}")
-    # For the commands without them.
+    # Defaults for the subcommands that lack these arguments.
     parser.set_defaults(model=None, checkpoint=None, table=None, network=None, summaries=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -40,7 +40,7 @@ def as_text(facts: dict[str, Any]) -> str:
 
 
 def batch_text(records: list[dict[str, Any]]) -> str:
-    """From the rows of a batch's table."""
+    """Format the rows of a batch's table for the terminal."""
 
     def verdict(x: dict[str, Any]) -> str:
         return ("warned" if x["warnings"] else "") if x["converged"] else "NOT CONVERGED"

@@ -19,14 +19,14 @@ from jaxsl._learning.rows.scores import Guess, Scorer, newton_steps, trained_sco
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.simulations import Simulations
 
-_PASSES, _SCORER_PASSES = 220, 120  # times the data sets to the power 3/4
-_MOST_LOOKED_AT = 4096  # held-out data sets, during training
-_WORST = -20.0  # nats below the median, so that no one held-out data set decides
-_JITTER = 1e-5  # of a covariance's trace, which covers float32's rounding of it
+_PASSES, _SCORER_PASSES = 220, 120  # training on n data sets draws this times n^0.75 examples
+_MOST_LOOKED_AT = 4096  # held-out data sets that are scored during training
+_WORST = -20.0  # a held-out log density is floored at the median plus this, so no outlier decides
+_JITTER = 1e-5  # share of the trace added to a covariance's diagonal, to cover float32's rounding
 
 
 class Evidence(NamedTuple):
-    """Data sets, as the networks get them."""
+    """Data sets in the form that the networks take: fixed summaries, and optionally rows."""
 
     summaries: np.ndarray  # [n, d]
     sheets: Sheets | None  # their rows, if summaries are to be learned from those
@@ -47,7 +47,7 @@ class Cascade(NamedTuple):
 
 
 class Approach(NamedTuple):
-    """What one correction starts from, for some data sets."""
+    """The input of one correction: each data set's posterior so far, and its summaries."""
 
     guess: Guess
     inputs: np.ndarray
@@ -63,7 +63,7 @@ def started(form: RowForm | None, summaries: np.ndarray) -> Cascade:
 
 
 def approach(cascade: Cascade, evidence: Evidence, threads: Threads) -> Approach:
-    """To the last correction."""
+    """Run all corrections but the last, and return the last one's input."""
     *earlier, last = cascade.corrections
     size = len(last.ensemble.centre)
     guess = final_guess(cascade._replace(corrections=earlier), evidence, size, threads)
@@ -71,7 +71,7 @@ def approach(cascade: Cascade, evidence: Evidence, threads: Threads) -> Approach
 
 
 def final_guess(cascade: Cascade, evidence: Evidence, size: int, threads: Threads) -> Guess:
-    """After all the corrections. With none, it is the prior."""
+    """Each data set's normal approximation after all corrections. With none, it is the prior."""
     if not cascade.corrections:
         shape = len(evidence.summaries), size
         return Guess(np.zeros(shape), np.broadcast_to(np.eye(size), (*shape, size)))
@@ -83,7 +83,7 @@ def final_guess(cascade: Cascade, evidence: Evidence, size: int, threads: Thread
 def earlier_guess(
     cascade: Cascade, earlier: Cascade, found: Approach, evidence: Evidence, threads: Threads
 ) -> Guess:
-    """What the cascade gave a round ago. That round added the last correction, or retrained it."""
+    """The normal approximations that the cascade gave before the last round of training."""
     if len(earlier.corrections) < len(cascade.corrections):
         return found.guess
     scorer, ensemble = earlier.corrections[-1]
@@ -103,7 +103,7 @@ def _approach(
 
 
 def corrected(ensemble: Ensemble, found: Approach, threads: Threads) -> Guess:
-    """The normal density with the members' average mean and covariance."""
+    """Apply one correction. The new normal has the networks' average mean and covariance."""
 
     def moments(rows: np.ndarray) -> np.ndarray:
         inputs = encode(ensemble.encoder, rows)
@@ -136,10 +136,10 @@ def rescored(
     extends: bool,
     threads: Threads,
 ) -> tuple[Cascade, Approach]:
-    """With the last correction's scorer trained on these data sets, but not yet its networks for θ.
+    """Train the last correction's scorer, and return the cascade and that correction's input.
 
-    If it `extends` the cascade, that correction is a new one. The first has no scorer, since there
-    is no estimate to take the score at.
+    If `extends` is true, a new correction is appended first. The first correction has no scorer,
+    since there is no estimate to take the score at. `refined` then trains the networks for θ.
     """
     last, size = (cascade.corrections or [None])[-1], points.shape[1]
     base = cascade if extends else cascade._replace(corrections=cascade.corrections[:-1])
@@ -166,7 +166,7 @@ def refined(
     held_out: np.ndarray,
     threads: Threads,
 ) -> Cascade:
-    """After the last correction has been trained on these data sets, from where it stood."""
+    """Train the last correction's networks further, from their current weights."""
     *earlier, last = cascade.corrections
     examples, passes = (
         Simulations(found.guess.whitened(points), found.inputs),
@@ -178,7 +178,7 @@ def refined(
 
 
 def held_out_score(cascade: Cascade, found: Approach, points: np.ndarray) -> float:
-    """The mean log density of the θ that gave each data set."""
+    """The mean log posterior density of the true θ, up to a constant and with outliers floored."""
     ensemble = cascade.corrections[-1].ensemble
     tests = (
         encode(ensemble.encoder, found.inputs),
@@ -190,7 +190,7 @@ def held_out_score(cascade: Cascade, found: Approach, points: np.ndarray) -> flo
 
 
 def final_posteriors(cascade: Cascade, found: Approach) -> Normals:
-    """Each array has the leading axes [data sets, members]."""
+    """Each network's posterior mixture. The arrays have the leading axes [data sets, members]."""
     members = posteriors(cascade.corrections[-1].ensemble, found.inputs)
     log_weight, mean, factor = (np.stack(x, axis=1) for x in zip(*members, strict=True))
     unwhitening = np.linalg.inv(found.guess.whitening)[:, None, None]

@@ -17,16 +17,18 @@ from jaxsl._statistics.margins import Margin, margin
 from jaxsl._statistics.normal_mixtures import single
 from jaxsl._statistics.simulations import Simulations
 
-_NEAREST_SHARE, _ALWAYS_KEPT = 0.3, 4000  # of the rows, that one factor is learned from
-_PASSES = 100  # times the rows to the power 3/4
+_NEAREST_SHARE = 0.3  # each factor is learned from this share of the rows, the nearest ones
+_ALWAYS_KEPT = 4000  # but from at least this many rows, if there are as many
+_PASSES = 100  # training on n rows draws this times n^0.75 examples
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 2048
+_CHANCE_QUANTILE = 0.25  # `_correction` downweights rows whose chance is above this quantile
 
 
 class Factors(NamedTuple):
     """Two independent estimates of each summary's factor, each from half of the rows."""
 
     log_values: np.ndarray  # [2, d, m], at m positions
-    corrections: np.ndarray  # [2, d], the part of those that mends the network
+    corrections: np.ndarray  # [2, d], the term of each log value that corrects the network's bias
 
 
 def log_factors(
@@ -36,7 +38,10 @@ def log_factors(
     positions: np.ndarray,
     threads: Threads,
 ) -> Factors:
-    """Raises `margins.Unreached` if an observed summary lies beyond the simulated ones."""
+    """Estimate each summary's log factor at `positions`, once from each half of the table.
+
+    Raises `margins.Unreached` if an observed summary lies beyond the simulated ones.
+    """
 
     def from_half(job: tuple[np.random.Generator, int]) -> Iterable[Any]:
         own, half = job[0], table.take(np.s_[job[1] :: 2])
@@ -70,7 +75,10 @@ def _log_factor(
     asked: np.ndarray,
     threads: Threads,
 ) -> tuple[np.ndarray, float]:
-    """Of the observed summary, given each row of `asked`. The networks' "position" is its score."""
+    """One observed summary's log density given each row of `asked`, and its bias correction.
+
+    The network predicts the summary's normal score, which `examples` holds in place of θ.
+    """
     held = min(int(_HELD_OUT_SHARE * len(examples.summaries)), _MOST_HELD_OUT)
     held_out, training = examples.take(np.s_[:held]), examples.take(np.s_[held:])
     ensemble = untrained(rng, training.summaries, single(training.points), 1)
@@ -101,8 +109,8 @@ def _correction(
         return np.sum(np.exp(log_weight) * (high - low), axis=1) + 1e-300
 
     expected, scores = threads.by_rows(chance, examples.summaries), examples.points[:, 0]
-    # Rows that expect it far more often than those asked about say little of them. In a tail, the
-    # mean chance would be ruled by the θ that reach furthest, where the posterior is not.
-    weights = np.minimum(np.quantile(chance(asked), 0.25) / expected, 1)
+    # Rows under which the observation is far likelier than under `asked` get less weight. In a tail
+    # the mean would otherwise be dominated by the θ that reach furthest, away from the posterior.
+    weights = np.minimum(np.quantile(chance(asked), _CHANCE_QUANTILE) / expected, 1)
     found = weights @ ((scores >= cell[0]) & (scores <= cell[1]))
     return float(np.log((found + 1) / (weights @ expected + 1)))

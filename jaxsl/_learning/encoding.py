@@ -7,12 +7,13 @@ from scipy.special import ndtr, ndtri
 
 from jaxsl._statistics.clouds import spread
 
-VIEWS = 3  # of one value
+VIEWS = 3  # the number of transforms of each value; see `Views`
 _MOST_ROWS = 8192
 _LEVELS = ndtr(np.linspace(-3, 3, 32))
 _TIE = 1e-4  # the relative distance from an atom at which a value is no longer taken for it
 _SMALLEST = 0.005  # the quantile of the magnitudes below which the logarithm becomes linear
-_LINEAR, _FARTHEST = 2.5, 1e4  # robust sds: where the tails begin to be pulled in, and end
+_LINEAR = 2.5  # robust z-scores beyond about this are compressed by asinh
+_FARTHEST = 1e4  # they are first clipped to this size
 
 
 class Standard(NamedTuple):
@@ -21,10 +22,10 @@ class Standard(NamedTuple):
 
 
 class Views(NamedTuple):
-    """Three views of each column, since no one scale suits every model.
+    """Three transforms ("views") of each column, since no one scale suits every model.
 
-    The normal score spreads out the values that are common, and sets an atom apart. The robust
-    z-score keeps sums and differences. That of the signed logarithm keeps products and ratios.
+    The normal score spreads out common values, and sets an atom apart. The robust z-score preserves
+    sums and differences, and the z-score of the signed logarithm preserves products and ratios.
     """
 
     knots: list[np.ndarray]  # for each column, its quantiles
@@ -35,9 +36,10 @@ class Views(NamedTuple):
 
 
 class Encoder(NamedTuple):
-    """Summaries are often repeated measurements of one thing, and the network is free to use that.
+    """The transforms that turn summaries into a network's inputs.
 
-    So besides each summary on its own scales, it may see them all on common scales, and in order.
+    Each summary has its `own` views. Summaries are often repeated measurements of one quantity, so
+    the network may also get views that are `common` to all of them, and their `ordered` values.
     """
 
     common: Views | None
@@ -46,7 +48,7 @@ class Encoder(NamedTuple):
 
 
 def make_encoder(rows: np.ndarray, pooled: bool = True) -> Encoder:
-    """From finite summaries [n, d], in random order."""
+    """Fit the transforms to finite summaries [n, d], which must be in random order."""
     rows = rows[:_MOST_ROWS]
     if not pooled:
         return Encoder(None, make_views(rows), None)
@@ -55,7 +57,7 @@ def make_encoder(rows: np.ndarray, pooled: bool = True) -> Encoder:
 
 
 def encode(encoder: Encoder, rows: np.ndarray) -> np.ndarray:
-    """From summaries [n, d] to inputs [n, views, d]: common, own and ordered; or own alone."""
+    """Turn summaries [n, d] into inputs [n, views, d], with any common views first."""
     if encoder.common is None or encoder.ordered is None:
         return np.stack(viewed(encoder.own, rows), axis=1, dtype=np.float32)
     common = [x.reshape(rows.shape) for x in viewed(encoder.common, rows.reshape(-1, 1))]

@@ -14,14 +14,15 @@ from jaxsl._statistics.clouds import resample
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.simulations import Simulations
 
-_LOOKS = 6  # at the held-out rows, in one training
-_COMPONENTS, _MOST_SLOPES = 8, 1200  # over all components, since each has p² of them
+_LOOKS = 6  # how many times one training run is scored on the held-out rows
+_COMPONENTS = 8  # the usual number of normal densities in a network's mixture
+_MOST_SLOPES = 1200  # each component has p² slopes, so a large p gets fewer components
 _ROWS_AT_ONCE = 4 * network.SCORED
-_WORST = -50.0  # nats, so that no one held-out row decides
+_WORST = -50.0  # a held-out log density is floored at the median plus this, so no outlier decides
 
 
 class Threads(NamedTuple):
-    """How the members are run side by side, and what may stop them by raising."""
+    """A `map` that may run jobs in parallel, and a `check` that raises if the work must stop."""
 
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
     check: Callable[[], None] = lambda: None
@@ -56,7 +57,7 @@ class Normals(NamedTuple):
 def untrained(
     rng: np.random.Generator, rows: np.ndarray, guess: Parts, members: int, pooled: bool = True
 ) -> Ensemble:
-    """For summaries like these rows, and posteriors that lie within the mixture `guess`."""
+    """New networks for summaries like `rows`, whose outputs start near the mixture `guess`."""
     encoder, size = make_encoder(rows, pooled), guess.mean.shape[1]
     count = max(min(_COMPONENTS, _MOST_SLOPES // size**2), len(guess.weight), 2)
     count = count if count <= _COMPONENTS else 2 * _COMPONENTS  # few shapes, as each is compiled
@@ -84,12 +85,12 @@ def trained(
     passes: float,
     threads: Threads,
 ) -> Ensemble:
-    """After each member has seen `passes` rows, each row as often as its weight asks."""
+    """Train each member on about `passes` rows, drawn in proportion to their weights."""
     inputs = threads.by_rows(partial(encode, ensemble.encoder), training.summaries)
     values = ensemble.standardised(training.points)
     own_values = ensemble.standardised(held_out.points)[None]
     tests = encode(ensemble.encoder, held_out.summaries), own_values
-    calls = max(int(passes / (BATCH * STEPS * _LOOKS)), 1)  # between two looks
+    calls = max(int(passes / (BATCH * STEPS * _LOOKS)), 1)  # between two held-out scores
 
     def train(job: tuple[np.random.Generator, Network]) -> Network:
         (own, weights), looks = job, []
@@ -113,7 +114,10 @@ def trained(
 
 
 def _best(looks: list[tuple[Network, np.ndarray]]) -> Network:
-    """The last weights are the quietest, so earlier ones must be better by a standard error."""
+    """Choose among snapshots of the weights, by their held-out log densities.
+
+    The last snapshot is the least noisy, so an earlier one must beat it by a standard error.
+    """
     gains = [scores - looks[-1][1] for _, scores in looks]
     margins = [gain.mean() - gain.std() / np.sqrt(len(gain)) for gain in gains]
     return looks[int(np.argmax(margins))][0]
@@ -134,7 +138,7 @@ def posteriors(ensemble: Ensemble, rows: np.ndarray) -> list[Normals]:
 
 
 def log_densities(ensemble: Ensemble, examples: Simulations) -> np.ndarray:
-    """The members' mean, of each of a few positions given each row: [positions, rows]."""
+    """The members' mean log density [positions, rows], up to a constant, of every pairing."""
     total = 0.0
     for log_weight, mean, factor in posteriors(ensemble, examples.summaries):
         whitened = np.linalg.solve(factor, examples.points.T - mean[..., None])

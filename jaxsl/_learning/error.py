@@ -14,26 +14,26 @@ from jaxsl._statistics.normal_mixtures import component_log_densities, modes_of
 from jaxsl._statistics.simulations import Simulations
 
 _BY_CHANCE = 2.5  # standard errors, that the worst of several parameters may show when all is well
-_MOST_SCORE = 4.0
+_MOST_SCORE = 4.0  # z-scores are clipped to this size
 _NEIGHBOURS = 30
-_LEANING = 0.25  # of the way from the members' average to one of them
-_MOVED = 0.6  # the error that remains, over the last move
-TOLERANCE = Change(0.2, 0.15, 0.05)  # within which a posterior counts as right
-SMALL = TOLERANCE.times(0.45)  # an estimated error at which the true one is seldom beyond that
+_LEANING = 0.25  # how far `disagreement` moves from the members' average toward each member
+_MOVED = 0.6  # the remaining error is taken to be this multiple of the posterior's last change
+TOLERANCE = Change(0.2, 0.15, 0.05)  # a posterior within this of the true one counts as right
+SMALL = TOLERANCE.times(0.45)  # with this estimated error, the true one is seldom beyond TOLERANCE
 
 
 def outlined(found: Candidates, shape: Parts, log_weights: np.ndarray) -> list[Outline]:
-    """For each row of weights [m, n]. The modes are those of `shape`."""
+    """The posterior's `Outline` under each row of `log_weights`, with the modes of `shape`."""
     owner = modes_of(shape)
     modes = owner[component_log_densities(shape, found.positions).argmax(0)]
     return [outline(found.values, softmax(x), modes, owner.max() + 1) for x in log_weights]
 
 
 def disagreement(found: Candidates, shape: Parts) -> Change:
-    """The error of the members' average, judged by how they differ.
+    """The standard error of the members' average posterior, estimated from how they differ.
 
-    The average leans a little toward each in turn. A member alone may have stray mass far away,
-    which the average has not, and which would overstate its error.
+    The average is moved a little toward each member in turn, and the differences are scaled back
+    up. A member alone may have stray mass far away, which would overstate the average's error.
     """
     leaning = found.log_weights + _LEANING * (found.by_member - found.log_weights)
     base, *members = outlined(found, shape, np.vstack([found.log_weights, leaning]))
@@ -51,13 +51,13 @@ def moved(before: Candidates, after: Candidates, shape: Parts) -> Change:
 def moved_from(
     positions: np.ndarray, values: np.ndarray, found: Candidates, shape: Parts
 ) -> Change:
-    """From another method's draws, which are given as both positions and values."""
+    """The change from another method's draws, given as positions and as values, to `found`."""
     flat = np.zeros(len(positions))
     return moved(found._replace(positions=positions, values=values, log_weights=flat), found, shape)
 
 
 def miscalibration(ensemble: Ensemble, tests: Simulations) -> Change:
-    """The bias that simulations like the observation show, if the networks have not seen them.
+    """The errors in mean and sd, beyond chance, on held-out simulations like the observation.
 
     Each one's own θ is a draw from its true posterior, so its rank in the learned one is uniform.
     """
@@ -88,10 +88,10 @@ def shared_bias(means: np.ndarray, errors: np.ndarray) -> float:
 
 
 def combined(disagreement: Change, miscalibration: Change, moved: Change) -> Change:
-    """One estimate of the error.
+    """The posterior's estimated error: the root sum of squares of three measures of it.
 
-    The members share their simulations, so they agree on some of what is wrong. The last move, made
-    as the simulations doubled, shows that part.
+    The members share their simulations, so their disagreement misses any error that they have in
+    common. The posterior's last change, made as the simulations doubled, measures that part.
     """
     squares = np.square(disagreement) + np.square(miscalibration) + np.square(moved) * _MOVED**2
     return Change(*np.sqrt(squares).tolist())

@@ -15,16 +15,18 @@ from jaxsl._statistics.simulations import Simulations
 
 MEMBERS = 2
 HELD_OUT = 10  # every tenth row of a table is never trained on
-_NEAREST_SHARE = 0.6  # of a large table, that is trained on
+_NEAREST_SHARE = 0.6  # the share of a large table that is trained on: the rows most like the data
 _ALWAYS_KEPT = 8000  # rows: with fewer, a network needs even those that are unlike the observation
-_PASSES = 180  # times the rows to the power 3/4, so that a large table gets fewer epochs
+_PASSES = 180  # training on n rows draws this times n^0.75 examples, so epochs fall as n grows
 _PROBES = 8  # posterior draws that resemblance is measured by
-_FLATTENED, _LEAST_LOG_WEIGHT = 0.9, -3.0  # the share of the posterior; a row's weight in the loss
+_FLATTENED = 0.9  # a row's weight, prior/design, is capped at this quantile over the posterior
+_LEAST_LOG_WEIGHT = -3.0  # the floor of a row's log weight, relative to that cap
 _MOST_JUDGED = 100_000  # rows that the support and the tests are chosen from
-_SUPPORT_SHARE, _LEAST_SUPPORT = 0.08, 200
-_TESTED_SHARE, _LEAST_TESTS = 0.4, 100
+_SUPPORT_SHARE, _LEAST_SUPPORT = 0.08, 200  # the nearest rows, whose θ bound the posterior
+_TESTED_SHARE, _LEAST_TESTS = 0.4, 100  # the nearest held-out rows, which test calibration
 _MOST_LOOKED_AT = 4096  # held-out rows, during training
-_CANDIDATES, _SHAPED_BY, _MOST_PARTS = 2**15, 3000, 6
+_CANDIDATES = 2**15  # importance draws that represent the posterior
+_SHAPED_BY, _MOST_PARTS = 3000, 6  # the draws and most components of the mixture fitted to it
 _SETTLED = Change(0.5, 0.4, 0.3)  # after a greater move, the networks start afresh
 _UNKNOWN = Change(np.inf, np.inf, 1.0)
 
@@ -40,7 +42,7 @@ class LearnedPosterior(NamedTuple):
     moved: Change  # since the pass before
 
     def draws(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions, nearly all distinct, and their log densities up to a constant."""
+        """Resample nearly distinct positions, with their log densities up to a constant."""
         found, parts, each = self.found, [], _CANDIDATES // 8
         for start in range(0, count, each):
             if start:
@@ -59,10 +61,10 @@ def learn(
     guess: Parts | None,
     threads: Threads,
 ) -> LearnedPosterior:
-    """From rows whose θ were chosen without regard to their own summaries.
+    """Learn the posterior from a table whose θ were chosen without regard to their own summaries.
 
-    An `earlier` answer chooses and weighs the rows. Its networks go on training, unless that answer
-    was still moving or there is a new `guess`, a mixture with a component at each likely mode.
+    An `earlier` posterior selects and weights the rows. Its networks are trained further, unless it
+    was still changing or there is a new `guess`, a mixture with a component at each likely mode.
     """
     chosen = rng.permutation(table.size)
     log_weights, ensemble = np.zeros(len(chosen)), None
@@ -144,6 +146,6 @@ def _by_resemblance(
     rows: np.ndarray,
     threads: Threads,
 ) -> np.ndarray:
-    """The rows' numbers, from the most like the observation to the least."""
+    """The rows' indices, from the most like the observation to the least."""
     draws = found.positions[resample(rng, found.under_design, _PROBES)]
     return np.argsort(-resemblance(ensemble, rows, draws, threads), kind="stable")

@@ -20,15 +20,20 @@ from jaxsl._xla.options import CPU_OPTIONS
 
 BATCH, STEPS = 256, 50  # rows in a step, and steps in one call of the compiled program
 SCORED = 2048  # rows in one call of the program that only evaluates
-_RATE, _WARMING = 8e-3, 30  # the greatest learning rate, and the steps that it takes to reach it
-_WIDTH, _BLOCKS = 32, 3
+_RATE = 8e-3  # the peak learning rate
+_WARMING = 30  # the steps over which the rate rises to its peak
+_WIDTH, _BLOCKS = 32, 3  # the hidden units of a layer, and the number of residual blocks
 _CHANNELS = 16  # of the pooling network
 _MOST_LOG_SCALE = 12.0
+_MOST_GRADIENT = 2.0  # gradients are clipped to this norm
+_DECAY = 0.05  # the weight decay, per unit of learning rate
 _COMPILING = threading.Lock()  # the members of an ensemble all ask for one program at once
 
 
 def _clipped_and_decayed(direction: Any) -> Any:
-    return optax.chain(optax.clip_by_global_norm(2.0), direction, optax.add_decayed_weights(0.05))
+    return optax.chain(
+        optax.clip_by_global_norm(_MOST_GRADIENT), direction, optax.add_decayed_weights(_DECAY)
+    )
 
 
 def _matrices(weights: Any) -> Any:
@@ -67,7 +72,7 @@ class Network(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """Each component is learned in units of its own, so that a narrow mode is as easy as any."""
+    """A fixed location and scale for each component, so that a narrow mode is as easy as any."""
 
     log_weight: Any  # [K], at the start
     mean: Any  # [K, p]
@@ -75,7 +80,7 @@ class Frames(NamedTuple):
 
 
 class Components(NamedTuple):
-    """For each of n rows, in the units of the frames."""
+    """The mixture that the network gives each of n rows, in the units of the frames."""
 
     log_weight: Any  # [K, n]
     mean: Any  # [K, p, n]
@@ -86,7 +91,7 @@ class Components(NamedTuple):
 def initial_weights(
     rng: np.random.Generator, summaries: int, frames: Frames, pooled: bool = True
 ) -> Network:
-    """At first the mixture is near the frames, whatever the inputs."""
+    """Random weights under which the mixture is near the frames, whatever the inputs."""
     (count, size), layer = frames.mean.shape, partial(random_layer, rng)
 
     def block() -> tuple[Layer, Layer, Layer]:
@@ -115,7 +120,7 @@ def initial_weights(
 
 
 def components(weights: Network, inputs: Any) -> Components:
-    """For encoded summaries [n, views, d], in NumPy or in JAX."""
+    """The forward pass on encoded summaries [n, views, d], in NumPy or in JAX."""
     xp, views = inputs.__array_namespace__(), inputs.transpose(1, 2, 0)
     hidden = weights.first(views[-VIEWS - 1 :].reshape(-1, len(inputs)))
     if weights.pooling is not None:
@@ -150,7 +155,7 @@ def _log_sum(values: Any) -> Any:
 
 
 def log_density(found: Components, frames: Frames, values: jax.Array) -> jax.Array:
-    """Of values [n, p], each under its own row's mixture."""
+    """The log density of each of `values` [n, p] under its own row's mixture."""
     size = values.shape[1]
     placed = (frames.whitening.reshape(-1, size) @ values.T).reshape(found.mean.shape)
     centred = placed - (frames.whitening * frames.mean[:, None]).sum(2)[..., None] - found.mean
@@ -212,15 +217,16 @@ def descend(
     rates: Any,
     optimizer: Any,
 ) -> Any:
-    """Lowers `loss(weights, fixed, *batch)`, for examples [STEPS, BATCH, ...] and rates [STEPS].
+    """Take STEPS gradient steps on `loss(weights, fixed, *batch)`, at the learning `rates`.
 
-    It gives the new weights and state, and the average of the weights on the way, which is quieter.
+    The examples have the leading axes [STEPS, BATCH]. Returns the new weights, the optimiser's
+    state, and the weights averaged over the steps, which are less noisy.
     """
     return run(_descend, weights, state, fixed, (examples, rates), static=(loss, optimizer))
 
 
 def learning_rates(stretches: int, calls: int) -> np.ndarray:
-    """[stretches, calls, STEPS]: they rise briefly, and then fall to zero."""
+    """A schedule [stretches, calls, STEPS] that rises briefly, then falls linearly to zero."""
     steps = np.arange(stretches * calls * STEPS)
     rates = _RATE * np.minimum((steps + 1) / _WARMING, 1 - steps / len(steps))
     return rates.astype(np.float32).reshape(stretches, calls, STEPS)
@@ -229,7 +235,7 @@ def learning_rates(stretches: int, calls: int) -> np.ndarray:
 def log_densities(
     weights: Network, frames: Frames, inputs: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Of values [t, n or 1, p], given n inputs: [t, n]."""
+    """The log densities [t, n] of `values` [t, n or 1, p], given each of n inputs."""
     values, parts = np.broadcast_to(values, (len(values), len(inputs), values.shape[2])), []
     for start in range(0, len(inputs), SCORED):
         rows = np.minimum(np.arange(start, start + SCORED), len(inputs) - 1)

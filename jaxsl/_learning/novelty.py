@@ -12,22 +12,23 @@ from jaxsl._learning.encoding import Standard, robust, standard
 from jaxsl._learning.layers import Layer, random_layer
 from jaxsl._statistics.clouds import regress, with_intercept
 
-_MOST_FEATURES, _ROWS_PER_FEATURE = 256, 50
-_FALSE_ALARMS = 0.001
-_LEAST_NOISE = 1e-3  # of a summary's spread over the prior
+_MOST_FEATURES, _ROWS_PER_FEATURE = 256, 50  # limits on the regressions' random features
+_FALSE_ALARMS = 0.001  # the share of the model's own data sets that may be called novel
+_LEAST_NOISE = 1e-3  # the floor of a residual's scale, in the summary's robust sds over the prior
+_USUAL = 0.002, 0.998  # the quantiles of each residual that set its limits, before any widening
 
 
 class Novelty(NamedTuple):
     summaries: Standard
     given: Standard
     basis: Layer
-    mean: np.ndarray  # coefficients
-    log_noise: np.ndarray  # coefficients
+    mean: np.ndarray  # the regression coefficients of the summaries
+    log_noise: np.ndarray  # the regression coefficients of the log absolute residuals
     limits: np.ndarray  # [2, d]: the least and greatest residuals that are usual, in units of noise
 
 
 def make_novelty(rng: np.random.Generator, summaries: np.ndarray, given: np.ndarray) -> Novelty:
-    """From simulations in random order. Half fit the regressions, and half set the limits."""
+    """Fit the regressions to half of the shuffled simulations, and set the limits by the rest."""
     count = min(len(given) // _ROWS_PER_FEATURE, _MOST_FEATURES)
     basis = random_layer(rng, count, given.shape[1], 1, rng.normal(size=(count, 1)))
     found = Novelty(standard(summaries), standard(given), basis, *np.zeros((3, 0)))
@@ -36,7 +37,7 @@ def make_novelty(rng: np.random.Generator, summaries: np.ndarray, given: np.ndar
     log_sizes = np.log(np.abs(values - features @ mean) + _LEAST_NOISE)
     found = found._replace(mean=mean, log_noise=regress(features, log_sizes, 1e-3))
     residuals = _residuals(found, summaries[1::2], given[1::2])
-    limits = np.maximum(np.abs(np.quantile(residuals, [0.002, 0.998], axis=0)), 1) * [[-1], [1]]
+    limits = np.maximum(np.abs(np.quantile(residuals, _USUAL, axis=0)), 1) * [[-1], [1]]
     worst = excess(found._replace(limits=limits), summaries[1::2], given[1::2]).max(1)
     return found._replace(limits=limits * max(np.quantile(worst, 1 - _FALSE_ALARMS), 1))
 

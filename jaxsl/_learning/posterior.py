@@ -15,11 +15,11 @@ from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import effective_count, extent, resample
 
 _NORMAL = 10**6  # degrees of freedom at which Student's density is the normal one
-_MARGIN = 0.1  # of their range, by which draws may lie beyond the simulations that support them
+_MARGIN = 0.1  # draws may lie outside the range of the supporting θ by this share of that range
 
 
 class Target(NamedTuple):
-    """Both functions take positions [n, p]."""
+    """The observation, the prior and the design. Both functions take positions [n, p]."""
 
     observed: np.ndarray  # [d]
     prior: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # θ [n, q], and its log density
@@ -27,7 +27,7 @@ class Target(NamedTuple):
     pooled: bool = True  # whether the summaries may be repeated measurements of one thing
 
     def log_ratio(self, positions: np.ndarray) -> np.ndarray:
-        """Of prior over design."""
+        """The log of the prior's density over the design's."""
         return ratio(self.prior(positions)[1], self.log_design(positions))
 
 
@@ -43,7 +43,7 @@ class Candidates(NamedTuple):
 
     @property
     def effective_share(self) -> float:
-        """It is small if the posterior lies at the edge of the design."""
+        """The ESS per point, which is small if the posterior lies at the edge of the design."""
         return effective_count(self.log_weights) / len(self.log_weights)
 
     def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -53,7 +53,10 @@ class Candidates(NamedTuple):
 def candidates(
     rng: np.random.Generator, ensemble: Ensemble, target: Target, support: np.ndarray, count: int
 ) -> Candidates:
-    """`support` holds the positions of the simulations that most resemble the observation."""
+    """Importance draws from the networks, kept within the range of `support`.
+
+    `support` holds the positions of the simulations that most resemble the observation.
+    """
     members = [_as_mixture(x) for x in posteriors(ensemble, target.observed[None])]
     proposal = mixture.blend([(1.0, x) for x in members])
     # The support stands in, should the networks put all of their mass outside the prior.
@@ -82,16 +85,17 @@ def _as_mixture(normals: Normals) -> mixture.Mixture:
 
 
 def ratio(log_prior: np.ndarray, log_design: np.ndarray) -> np.ndarray:
-    """Outside the prior it is zero, whatever the design."""
+    """The log of prior over design. Outside the prior it is -inf, whatever the design."""
     return log_prior - np.where(np.isfinite(log_prior), log_design, 0)
 
 
 def _supported(
     positions: np.ndarray, log_ratio: np.ndarray, support: np.ndarray, own_ratios: np.ndarray
 ) -> np.ndarray:
-    """Where no simulation resembles the observation, a network's tail is mere extrapolation.
+    """Which draws lie within the range of `support`, in θ and in the ratio of prior to design.
 
-    Prior over design can be millions there, and would turn that tail into most of the posterior.
+    Where no simulation resembles the observation, a network's tail is mere extrapolation. The ratio
+    can be millions there, and would turn that tail into most of the posterior.
     """
     low, high = support.min(0), support.max(0)
     margin = _MARGIN * (high - low)

@@ -23,7 +23,7 @@ class Statistic(NamedTuple):
 
 
 def named(columns: DataColumns, statistics: list[Statistic]) -> dict[str, Any]:
-    """The summaries, blurred. All are NaN if a simulated value is not finite."""
+    """The summaries by name, with their noise. All are NaN if a simulated value is not finite."""
     xp = namespace(columns.values)
     sizes = [len(x.owners) * x.values.shape[-1] for x in statistics]
     is_observed = (columns.values == columns.observed).all((-2, -1))[..., None]
@@ -40,7 +40,7 @@ def named(columns: DataColumns, statistics: list[Statistic]) -> dict[str, Any]:
 
 
 def _seed(columns: DataColumns) -> Any:
-    """[..., 1]: a hash of the values in their order, which is all the randomness on offer."""
+    """A hash [..., 1] of the values in their order. It seeds the noise, as there is no key."""
     xp, (_, values, observed, seen) = namespace(columns.values), columns
     centre = mean(observed, seen)
     spread = mean(abs(observed - centre), seen)
@@ -55,7 +55,7 @@ def _weights(shape: tuple[int, int]) -> np.ndarray:
 
 
 def _normals(seed: Any, count: int, dtype: Any) -> Any:
-    """By the Box-Muller transform."""
+    """Standard normal variates from a hash of `seed`, by the Box-Muller transform."""
     xp, bits = namespace(seed), _mixed(_mixed(seed) + _weights((2, count)).ravel())
     uniform = ((bits >> 9).astype(dtype) + 0.5) / 2**23
     return xp.sqrt(-2 * xp.log(uniform[..., :count])) * xp.cos(2 * np.pi * uniform[..., count:])

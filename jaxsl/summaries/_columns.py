@@ -29,7 +29,7 @@ def sort(x: Any) -> Any:
 
 
 def mean(x: Any, seen: Any) -> Any:
-    """Of the cells that are seen, along the last axis, which is kept."""
+    """The mean of the cells that are `seen`, along the last axis, which is kept."""
     count = seen.sum(-1, keepdims=True).astype(x.dtype)
     return namespace(x).where(seen, x, 0).sum(-1, keepdims=True) / count
 
@@ -111,7 +111,10 @@ def _require_shape(
 
 
 def _require_values(caller: str, columns: DataColumns, least: int) -> None:
-    """JAX hides the values while it traces. It gives NaN summaries, which a model refuses."""
+    """Refuse infinite or too few observed values. JAX arrays, which may be traced, are skipped.
+
+    Such values then give NaN summaries, which a model refuses.
+    """
     if not isinstance(columns.observed, np.ndarray):
         return
     for name, values, seen in zip(columns.names, columns.observed, columns.seen, strict=True):

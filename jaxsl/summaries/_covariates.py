@@ -8,12 +8,12 @@ from jaxsl.summaries._columns import DataColumns, namespace
 from jaxsl.summaries._dependence import centred, correlations, standardized
 
 NAME = "covariate correlation"
-_MOST_COLUMNS = 50  # of one array. One with more is something else, such as a matrix of distances
-_MOST_SUMMARIES = 36  # beyond which only the first kind of correlation is kept
+_MOST_COLUMNS = 50  # a wider array is not taken for covariates: it may be a matrix of distances
+_MOST_SUMMARIES = 36  # all but the first kind of correlation may be dropped to stay within this
 
 
 def covariates_in(inputs: Any, rows: int, xp: Any) -> Any:
-    """[c, rows], where c may be zero."""
+    """The covariates among `inputs`, as an array [c, rows] in which c may be zero."""
     own = [x for x in _arrays(inputs) if x.shape[:1] == (rows,) and x.dtype.kind != "c"]
     columns = [x.reshape(rows, -1).T for x in own if 0 < x.size <= _MOST_COLUMNS * rows]
     return xp.concatenate(columns) if columns else xp.zeros((0, rows))

@@ -9,16 +9,17 @@ from jaxsl.summaries._blur import Statistic
 from jaxsl.summaries._columns import DataColumns, mean, namespace
 
 _LINEAR_WIDTH = 30  # in spreads; the linear scale bends only for a simulation that is far off
-_BONUS_FOR_LINEAR = 3.0  # in nats; linear models stay so only if they are left alone
+_BONUS_FOR_LINEAR = 3.0  # nats in favour of the linear scale, which keeps a linear model linear
 _TAIL_START = 0.5  # in sds from the mean
-BLUR = 0.05  # in standard errors
+BLUR = 0.05  # the sd of the noise that summaries of tied data get, in standard errors
 _TINY = 1e-10  # a variance, on the observed data's scale, below which a column is constant
 
 
 def warped(columns: DataColumns, in_time: bool) -> DataColumns:
-    """On the linear, log or heavy-tailed scale that makes the observed values most normal.
+    """Put each column on the linear, log or heavy-tailed scale that makes it most normal.
 
-    The observed ones then have mean 0 and sd 1. A series is judged by its AR(1) residuals.
+    The observed values choose the scale, and then have mean 0 and sd 1. A series is judged by its
+    AR(1) residuals.
     """
     xp, (_, values, observed, seen) = namespace(columns.values), columns
     centres, widths = _candidates(observed, seen)
@@ -64,7 +65,7 @@ def centred(x: Any, seen: Any) -> Any:
 
 
 def standardized(x: Any, seen: Any) -> Any:
-    """Scaled so that the sum of a product of two is their correlation."""
+    """Centre and scale `x`, so that the inner product of two such arrays is their correlation."""
     x = centred(x, seen)
     return x / namespace(x).sqrt((x * x).sum(-1, keepdims=True) + _TINY * x.shape[-1])
 
@@ -75,7 +76,7 @@ def paired(seen: Any) -> Any:
 
 
 def slope(x: Any, seen: Any) -> Any:
-    """Of each centred value on the one before."""
+    """The AR(1) coefficient: the regression slope of each centred value on the one before."""
     known, before = paired(seen), x[..., :-1]
     return mean(x[..., 1:] * before, known) / (mean(before**2, known) + _TINY)
 
@@ -99,7 +100,7 @@ def extremes(x: Any, seen: Any) -> list[Any]:
 def correlations(
     owners: list[str], name: str, pairs: list[tuple[Any, Any]], tied: Any
 ) -> Statistic:
-    """Of each pair of standardized arrays [..., owners, n], by Fisher's transform."""
+    """The Fisher-transformed correlation of each pair of standardized arrays [..., owners, n]."""
     xp, rows = namespace(pairs[0][0]), pairs[0][0].shape[-1]
     values = xp.stack([(first * second).sum(-1) for first, second in pairs], axis=-1)
     # The factor keeps a perfect correlation finite.

@@ -70,7 +70,7 @@ def _statistics(columns: DataColumns, few: bool) -> list[Statistic]:
 
 
 def _about_zero(columns: DataColumns, grid: Knots, depth: int) -> list[Statistic]:
-    """A signed value is a pair of a size and a sign, as a response time with its choice is."""
+    """Summaries of absolute values and signs, which may encode response times and choices."""
     sizes, signs = folded(columns, grid)
     scaled, seen = warped(sizes, in_time=False).values, columns.seen
     forms = [*shapes(scaled, seen), extremes(scaled, seen)[0]][: 2 * depth - 1]

@@ -12,7 +12,9 @@ from jaxsl.summaries._columns import DataColumns, mean, namespace, sort
 _ROWS_PER_BIN = 8  # on average; with fewer, a bin's share is far from normal
 _TAIL_WIDTH = 3  # in outermost bins; beyond it, a tail is measured on a log scale
 _LEAST_FOR_SQUARES = 7  # order statistics; the mean square of fewer is too skewed to use
-_CDF_BLUR, _TAIL_BLUR = 0.25, 0.03  # in observations, and in tail widths
+_ROWS_PER_TIE = 5  # a column counts as tied if more than one value in this many is a repeat
+_CDF_BLUR = 0.25  # the sd of the noise on the CDF of tied data, in observations
+_TAIL_BLUR = 0.03  # the least sd of the noise on their tails, in tail widths
 
 
 class Knots(NamedTuple):
@@ -38,12 +40,12 @@ def make_grid(columns: DataColumns, most_bins: int, depth: int) -> Knots:
     knots, constant = xp.take_along_axis(ordered, places, -1), ranks[:, -1:] == 0
     step = xp.where(constant, 1, xp.where(gaps > 0, gaps, xp.inf).min(-1, keepdims=True))
     # Float32 values, or times rounded to a millisecond, have a few ties that do no harm.
-    tied = (gaps == 0).sum(-1, keepdims=True) * 5 > seen.sum(-1, keepdims=True)
+    tied = (gaps == 0).sum(-1, keepdims=True) * _ROWS_PER_TIE > seen.sum(-1, keepdims=True)
     return Knots(knots + constant * xp.round(2 * levels - 1), step, tied)
 
 
 def _knot_ranks(ranks: Any, seen: Any, levels: Any) -> Any:
-    """From one outer quantile to the other, and all different while the distinct values last."""
+    """The knots' ranks among the distinct values. They differ unless those values run out."""
     xp, index = namespace(ranks), np.arange(len(levels))
     outer = xp.round(levels[np.array([0, -1])] * (seen.sum(-1, keepdims=True) - 1)).astype(int)
     first, last = xp.split(xp.take_along_axis(ranks, outer, -1), 2, -1)
@@ -70,7 +72,7 @@ def cdf(columns: DataColumns, grid: Knots) -> Statistic:
 
 
 def tails(columns: DataColumns, grid: Knots, depth: int) -> list[Statistic]:
-    """Of the lowest values and of the highest."""
+    """Summaries of each column's lowest and highest order statistics."""
     xp, seen = namespace(columns.values), columns.seen
     ordered, size = sort(xp.where(seen, columns.values, xp.inf)), 2**depth - 1
     last = xp.maximum(seen.sum(-1, keepdims=True) - 1 - np.arange(size), 0)
@@ -83,7 +85,7 @@ def tails(columns: DataColumns, grid: Knots, depth: int) -> list[Statistic]:
 
 
 def innermost(sizes: DataColumns, grid: Knots, depth: int) -> list[Statistic]:
-    """Of the smallest sizes, which show the edges of a gap in signed data."""
+    """Summaries of the smallest absolute values, which show the edges of a gap around zero."""
     ordered = sort(namespace(sizes.values).where(sizes.seen, sizes.values, np.inf))
     inner = cdf(sizes, grid._replace(knots=grid.knots[:, : depth + 1]))
     tail = _lower_tail(sizes.names, grid, ordered[..., : 2**depth - 1], "innermost")
@@ -91,9 +93,9 @@ def innermost(sizes: DataColumns, grid: Knots, depth: int) -> list[Statistic]:
 
 
 def _lower_tail(names: list[str], grid: Knots, lowest: Any, name: str) -> list[Statistic]:
-    """How far beyond the first knot lie the most extreme value, the next two, and so on.
+    """How far below the first knot the lowest value lies, then the next two, the next four.
 
-    The mean square of that is wanted too, where a density falls steeply to its edge.
+    The mean square of those distances is added, for a density that falls steeply to its edge.
     """
     xp, edge, count = namespace(lowest), grid.knots[:, :1], lowest.shape[-1]
     width = _TAIL_WIDTH * xp.maximum(grid.knots[:, 1:2] - edge, grid.step)

@@ -29,8 +29,8 @@ _BINS, _FEWER_BINS = 8, 4
 _LAGS, _FEWER_LAGS = 12, 3  # a year of monthly values
 _STEPS_PER_LAG = 5
 _TRENDS = 3  # cosines
-_LEAST_VARIANCE = 1e-8  # of the observed one, so that a constant series has a log sd
-_MOST_OCTAVES = 5  # of lags, over which volatility may persist
+_LEAST_VARIANCE = 1e-8  # added to the residuals' variance, so that a constant series has a log sd
+_MOST_OCTAVES = 5  # doublings of the lag over which the persistence of volatility is measured
 
 
 def series(data: Any, *, observed: Any = None, inputs: Any = None) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def series(data: Any, *, observed: Any = None, inputs: Any = None) -> dict[str, 
 
 
 def _with_covariates(columns: DataColumns, covariates: Any) -> Statistic:
-    """Residuals with the covariates of their step and of the one before, and their sizes too."""
+    """Correlate residuals with current and previous covariates, and their sizes with current."""
     errors = _filtered(warped(columns, in_time=True))
     (value, size, _), now = shapes(errors.values, errors.seen), covariates[:, 1:]
     return with_covariates(errors, [(value, now), (value, covariates[:, :-1]), (size, now)])
@@ -131,7 +131,7 @@ def _lagged(later: Any, earlier: Any, lag: int) -> tuple[Any, Any]:
 
 
 def _octaves(sizes: Any, seen: Any) -> list[tuple[Any, Any]]:
-    """Each residual's size, with the sum of those at lag 1, at lags 2 to 3, 4 to 7, and so on."""
+    """Pair each residual's size with the sum of those at lag 1, lags 2 to 3, 4 to 7, and so on."""
     xp, pairs, window = namespace(sizes), [], sizes
     for lag in (2**j for j in range(_MOST_OCTAVES) if 2**j * _STEPS_PER_LAG * 2 <= seen.shape[1]):
         earlier = xp.concatenate([0 * window[..., :lag], window[..., :-lag]], axis=-1)
@@ -141,7 +141,7 @@ def _octaves(sizes: Any, seen: Any) -> list[tuple[Any, Any]]:
 
 
 def _between(names: list[str], now: Any, before: Any, tied: Any, few: bool) -> list[Statistic]:
-    """Residuals with each other, and with the other series' values in the steps before."""
+    """Correlations of each series' residuals with the others' residuals and earlier values."""
     owners, first, second = column_pairs(names)
     pairs = [(now[..., first, :], now[..., second, :])]
     together = correlations(owners, "residual correlation", pairs, tied[first] | tied[second])

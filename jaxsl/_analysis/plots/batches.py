@@ -62,7 +62,7 @@ def _intervals(fit: Any) -> dict[Scalar, Intervals]:
 
 
 def _along_an_axis(posterior: Any) -> dict[Scalar, Intervals]:
-    """As in a hierarchical model, each vector has an entry for each group."""
+    """Intervals from one hierarchical fit, in which each vector has an entry for each group."""
     return {
         Scalar(name, 0, name, name): Intervals(
             x[x.dims[2]].values.astype(str).tolist(), np.quantile(x.values, LEVELS, axis=(0, 1)).T

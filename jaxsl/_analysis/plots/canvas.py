@@ -31,7 +31,7 @@ def colour(number: int) -> str:
 
 
 def own_axes(given: Any, count: int) -> list[Any]:
-    """The first `count` of the user's."""
+    """Check the axes that the user gave, and return the first `count`."""
     axes = np.array(given, object).ravel().tolist()
     if not all(hasattr(x, "get_legend_handles_labels") for x in axes):
         raise TypeError("axes must be Matplotlib's axes, as pyplot.subplots returns them.")
@@ -43,7 +43,7 @@ def own_axes(given: Any, count: int) -> list[Any]:
 def panels(
     titles: Sequence[str], size: tuple[float, float], most_columns: int, given: Any = None
 ) -> tuple[Any, list[Any]]:
-    """A titled panel for each: the `given` axes, or new ones in rows as even as can be."""
+    """A figure and a panel for each title: the `given` axes, or new ones in even rows."""
     if given is not None:
         axes = own_axes(given, len(titles))
         for panel, title in zip(axes, titles, strict=True):

@@ -9,12 +9,12 @@ from jaxsl._analysis.plots.canvas import PLAIN, RED, add_legend, colour, label, 
 from jaxsl._analysis.plots.marginals import columns_for
 
 LEVELS = 0.05, 0.5, 0.95
-_MOST_NAMED = 40  # groups on an axis
+_MOST_NAMED = 40  # with more groups than this, the axis does not name them
 _ROW = 0.16  # inches
 
 
 class Intervals(NamedTuple):
-    """Of one parameter."""
+    """One parameter's median and 90% interval in each group."""
 
     groups: list[str]
     quantiles: np.ndarray  # [groups, 3], NaN for a group with no draws

@@ -20,7 +20,7 @@ class Marginal(NamedTuple):
     truth: np.ndarray | None  # [1]
 
     def scale(self, beside: np.ndarray | None) -> Scale:
-        """It takes in the truth, however far away that is."""
+        """The axis for all the draws, extended to the true value however far away that is."""
         scale = scale_for(np.concatenate([x.ravel() for x in self.draws.values()]), beside)
         return scale if self.truth is None else scale.reaching(self.truth.item())
 
@@ -89,7 +89,7 @@ def percent(share: float) -> str:
 
 
 def _smoothed(shares: np.ndarray, count: int) -> np.ndarray:
-    """Only as far as the draws' noise allows, so that a bound or a spike stays sharp."""
+    """Smooth a histogram only within its sampling noise, so a bound or a spike stays sharp."""
     smooth = gaussian_filter1d(shares, 3, mode="reflect")
     sharp = np.abs(smooth - shares) > 4 * np.sqrt(shares / count)
     return np.where(maximum_filter1d(sharp & (smooth * count > 10), 9) | sharp, shares, smooth)

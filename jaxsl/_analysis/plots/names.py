@@ -34,7 +34,7 @@ def entries_of(group: xr.Dataset) -> list[Scalar]:
 
 
 def named_entries(names: Iterable[Any]) -> list[Scalar]:
-    """Summaries, in which "acov[3]" is an entry of "acov"."""
+    """A `Scalar` for each summary's name, in which "acov[3]" is an entry of "acov"."""
     return [Scalar(x.rpartition("[")[0] or x, i, x, x) for i, x in enumerate(map(str, names))]
 
 
@@ -52,10 +52,10 @@ def checked_names(names: Any) -> list[str] | None:
 def chosen(
     entries: Sequence[Scalar], names: list[str] | None, most: int, what: str
 ) -> tuple[list[Scalar], list[str]]:
-    """Those named, in the order given, and a note if there is no room for them all."""
+    """The first `most` entries that `names` selects, in its order, and a note if more were cut."""
     picked = list(entries) if names is None else []
     for name in names or ():
-        # A label comes first: with the coords 1 and 2, "x[1]" is what the figure calls so.
+        # Labels take priority: with the coords 1 and 2, "x[1]" is the entry with that title.
         matches = [x for x in entries if _same(name, x.label) or name == x.variable]
         if not (matches := matches or [x for x in entries if _same(name, x.numbered)]):
             known = [repr(x) for x in dict.fromkeys(x.variable for x in entries)]
@@ -69,7 +69,7 @@ def chosen(
 
 
 def titles_of(entries: Sequence[Scalar], known: Sequence[Scalar], labels: Any) -> list[str]:
-    """`labels` maps the name of an entry, or of its variable, to the text to show."""
+    """Each entry's title. `labels` maps its name, or its variable's, to the text to show."""
     labels = _by_name("labels", labels, known)
     titles = [
         str(labels.get(x.label, labels.get(x.numbered)) or "")

@@ -72,7 +72,7 @@ def _triangle(names: list[str], side: float) -> tuple[Any, dict[tuple[int, int],
 
 
 def _points(rng: np.random.Generator, values: np.ndarray, scale: Scale) -> np.ndarray:
-    """Integers are spread out, or a rare pair would look like a common one."""
+    """Thin the draws, and jitter integers, or a rare pair would look like a common one."""
     chosen = np.linspace(0, values.size - 1, min(values.size, MOST_POINTS)).astype(int)
     return values.ravel()[chosen] + scale.whole * rng.uniform(-0.3, 0.3, len(chosen))
 

@@ -25,7 +25,7 @@ _MOST_HISTOGRAMS, _MOST_ROWS = 12, 35
 _PANEL = 2.3, 1.7  # inches
 _REACH = 5.0  # sds that a row of intervals spans on each side
 _LEVELS = 0.025, 0.25, 0.5, 0.75, 0.975
-_WIDTH = 3.92  # sds between the outer two, for a normal
+_WIDTH = 3.92  # the width of a normal's central 95% interval, in sds
 
 
 class Prediction(NamedTuple):
@@ -34,7 +34,7 @@ class Prediction(NamedTuple):
 
 
 def summaries(found: Mapping[str, Prediction], given: Any) -> Any:
-    """Scalars: a histogram for each of a few, and a row for each of many."""
+    """Draw each scalar's prediction as a histogram or, if there are many, as an interval."""
     if len(found) <= _MOST_HISTOGRAMS or given is not None:
         figure, axes = panels(list(found), _PANEL, columns_for(len(found)), given)
         for panel, prediction in zip(axes, found.values(), strict=True):
@@ -69,7 +69,7 @@ def data(found: Mapping[str, Prediction], given: Any) -> Any:
 
 
 def _quantiles(values: np.ndarray, levels: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Of the finite values in each column, or NaN if there are none."""
+    """The quantiles of the finite values in each column, or NaN if there are none."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanquantile(np.where(np.isfinite(values), values, np.nan), levels, axis=0)
 

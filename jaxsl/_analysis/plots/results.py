@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -29,6 +29,9 @@ from jaxsl._results.netcdf import groups_of, is_result
 from jaxsl._results.starts import posterior_positions
 from jaxsl._runner.budget import make_budget
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 KINDS = "marginals", "pairs", "traces", "predictive"
 _BATCH_KINDS = "intervals", "recovery"
 _MOST = {"marginals": 60, "pairs": 20, "traces": 36, "summaries": 140, "data": 12}  # to a page
@@ -44,7 +47,7 @@ def plot(
     truth: Any = None,
     labels: Mapping[str, str] | None = None,
     axes: Any = None,
-) -> Any:
+) -> "Figure":
     """Draw a result. Whatever the figure leaves out, it says so.
 
     Args:
@@ -121,7 +124,7 @@ def _figure(
     labels: Any,
     axes: Any,
 ) -> tuple[Any, list[str]]:
-    """Of one data set, and the notes on it."""
+    """The figure for the fits of one data set, and the notes to print under it."""
     groups = {name: groups_of(x)[_drawn_group(x)] for name, x in fits.items()}
     doubts = [
         f"The fit{f' {name!r}' * (len(fits) > 1)} did not converge."

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_SKEW_FOR_LOGS = 12  # how much further the upper tail reaches than the lower
-_MOST_WIDENING = 3  # the posterior keeps this share of its axis, if that shows the whole prior
+_SKEW_FOR_LOGS = 12  # a log axis needs the upper tail to be this many times as long as the lower
+_MOST_WIDENING = 3  # an axis is widened by up to this factor, if that shows the whole prior
 _FEWEST_BINS, _MOST_BINS = 8, 150
 _MARGIN = 0.04
 
@@ -21,14 +21,14 @@ class Scale(NamedTuple):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """With a margin, so that draws on the edge can be seen."""
+        """The ends of the axis, with a margin so that draws on the edge can be seen."""
         low, high = np.fmin(self.edges[0], self.reach), np.fmax(self.edges[-1], self.reach)
         if self.log:
             return low / (high / low) ** _MARGIN, high * (high / low) ** _MARGIN
         return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
     def shares(self, values: np.ndarray) -> np.ndarray:
-        """Of all finite values, so that two sets of draws have the same area in all."""
+        """Each bin's share of all the finite values, so that histograms have comparable areas."""
         values = finite(values)
         return np.histogram(values, self.edges)[0] / max(len(values), 1)
 
@@ -54,7 +54,7 @@ def finite(values: np.ndarray) -> np.ndarray:
 
 
 def scale_for(values: np.ndarray, beside: np.ndarray | None = None) -> Scale:
-    """It cuts off long tails, and takes in what lies `beside` the values if that is near."""
+    """Choose an axis and bins that cut off long tails, and include `beside` if that is near."""
     values = finite(values)
     if not len(values):
         return Scale(np.array([0.0, 1.0]), False, False)
@@ -86,7 +86,7 @@ def scale_for(values: np.ndarray, beside: np.ndarray | None = None) -> Scale:
 
 
 def _span(values: np.ndarray) -> tuple[float, float]:
-    """Any mode that holds 2.5%, and every value unless that would double the range."""
+    """The range to show: the central 95%, and each tail in full unless it is very long."""
     low, high = np.quantile(values, [0.025, 0.975])
     width, least, most = (high - low) or np.inf, values.min(), values.max()
     return (

@@ -13,7 +13,7 @@ _PANEL = 3.6, 1.5  # inches
 
 
 def traces(draws: Mapping[str, np.ndarray], given: Any = None) -> Any:
-    """From draws [chains, n]. Nothing is off scale, since an excursion is what one looks for."""
+    """Plot draws [chains, n]. No tail is cut off, since an excursion is what one looks for."""
     columns = 1 if len(draws) <= 3 else 2 if len(draws) <= 12 else 3
     figure, axes = panels(list(draws), (max(_PANEL[0], 6.5 / columns), _PANEL[1]), columns, given)
     for panel, values in zip(axes, draws.values(), strict=True):

@@ -22,8 +22,8 @@ _MARKS = {"point": ".", "comma": ","}
 class Column(NamedTuple):
     name: str | None  # None without a header
     values: np.ndarray
-    problem: str | None = None  # about the first cell that is not a number
-    flags: str = ""  # that settle the problem
+    problem: str | None = None  # describes the first cell that is not a number
+    flags: str = ""  # the command-line flags that would resolve that problem
     is_labels: bool = False
     cells: Sequence[str] = ()  # as they were written, unless the file holds only numbers
     lines: Sequence[int] = ()

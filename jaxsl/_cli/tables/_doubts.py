@@ -62,7 +62,10 @@ def _is_odd(length: int, others: list[int]) -> bool:
 
 
 def _is_numbering(values: np.ndarray) -> bool:
-    """Whether the first row is 0, 1, 2, or is alone in being years, whole or evenly spaced."""
+    """Whether the first row looks like column labels.
+
+    It does if it is 0, 1, 2, ..., or is the only row of years, of integers or of even steps.
+    """
     first, steps = values[0], np.diff(values, axis=1)
     is_whole = ~(values % 1 > 0).any(1)
     traits = [is_whole & (abs(values - 2000) <= 100).all(1)]

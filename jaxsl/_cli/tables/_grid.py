@@ -25,7 +25,7 @@ class Options(NamedTuple):
 
 
 class Doubt(ValueError):
-    """Its arguments are the cause with an edit that settles it, and the flags that do so too."""
+    """An ambiguous file. `args` holds the cause and a remedy, then the flags that settle it."""
 
 
 class Row(NamedTuple):

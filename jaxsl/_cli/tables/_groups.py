@@ -40,7 +40,7 @@ def grouped(
 
 
 def _require_distinct(labels: dict[str, list[int]]) -> None:
-    """A slip of the shift key or the space bar would cut one data set in two."""
+    """Refuse labels that differ only in case or spacing, since a typo would split a data set."""
     seen: dict[str, str] = {}
     for label in labels:
         plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".,;").split())

@@ -87,7 +87,10 @@ def _header(grid: Grid, rows: list[Row], width: int, numeric: list[int]) -> Row 
 
 
 def _has_row_names(row: Row, below: Row, width: int, grid: Grid) -> bool:
-    """R writes no name above its row names. But the extra cell may be part of 0,76 or 1 234."""
+    """Whether `row` is a header that is one cell short because R left the row names unnamed.
+
+    The extra cell below may instead be part of a number that was split, such as 0,76 or 1 234.
+    """
     if not len(row.cells) + 1 == len(below.cells) == width or below.line > row.line + 1:
         return False
     first, second = [*below.cells, ""][:2]
@@ -110,7 +113,7 @@ def _ends_settings(body: list[Row], width: int) -> bool:
 
 
 def _are_units(body: list[Row]) -> bool:
-    """A dash says that there is no unit, unless the table marks missing values so."""
+    """Whether the first row holds units. A dash means no unit, unless later rows have dashes."""
     has_dashes = any("-" in row.cells for row in body[1:]) and "-" in body[0].cells
     cells = [cell for cell in body[0].cells if cell]
     are_units = all(re.fullmatch(r"-|[(\[](?![\d.,]+\)).*", cell) for cell in cells)
@@ -118,7 +121,7 @@ def _are_units(body: list[Row]) -> bool:
 
 
 def _is_remark(row: Row, width: int, end: int) -> bool:
-    """A title (at end 0) or a footnote (at end -1). One word below the data may be a label."""
+    """Whether the row is a title (`end` 0) or a footnote (`end` -1), and not data."""
     text = " ".join(row.cells).strip()
     tokens = text.split()
     is_prose = re.search(r"\D:", text) or 2 * sum(map(is_text, tokens)) > len(tokens) > 2

@@ -64,7 +64,7 @@ def read_text(content: bytes, options: Options) -> Grid:
 
 
 def _split(line: Line, separator: str | None, options: Options, rest: Any = None) -> Row:
-    """A quoted cell with line breaks takes further lines from the iterator `rest`."""
+    """Split a line into cells. A quoted cell with line breaks takes more lines from `rest`."""
     number, text = line
     if separator == " " or not text.strip(" "):
         cells = [cell[2] or cell[1].replace('""', '"') for cell in _SPACED_CELL.finditer(text)]
@@ -119,7 +119,7 @@ def _best_separator(lines: list[Line], options: Options) -> str | None:
 
 
 def _score(rows: list[Row], separator: str | None) -> tuple[int, ...]:
-    """How many lines agree, the header too; and then how many digits land in numbers."""
+    """Rank a separator by the lines that agree in width, then a header, then digits in numbers."""
     split = (row for row in rows if (len(row.cells) > 1) == bool(separator))
     valued = [row for row in split if any(map(is_value, row.cells))]
     width = commonest([len(row.cells) for row in valued])

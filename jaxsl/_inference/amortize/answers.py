@@ -1,4 +1,4 @@
-"""From data sets to their posteriors, as mixtures of normals, and to any doubts about those."""
+"""From observed data sets to their posteriors, as normal mixtures, and to warnings about them."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ from jaxsl._runner.runner import Runner
 
 _EDGE = 3.3  # prior sds, beyond which lies one simulation in a thousand
 _FARTHEST = 5.5  # prior sds, beyond which there was no simulation at all
-_SEVERAL = 10  # data sets
+_SEVERAL = 10  # the fewest data sets whose median error is used to warn about them all
 _TRAIN_AGAIN = "Narrow the prior to the plausible values, or train on more simulations."
 _MOST_TRIES = 30
 _TILE = 4096  # draws that the prior is evaluated at in one call
@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
 
 def read(knowledge: Knowledge, simulator: Simulator, data: Any, inputs: Any, own: bool) -> Reading:
-    """Unless the inputs are the data set's `own`, they are cut to its length."""
+    """Check and convert one data set. Inputs that are not its `own` are cut to its length."""
     designs, description = knowledge.designs, knowledge.description
     if not own and designs.differ:
         raise ValueError(
@@ -121,7 +121,7 @@ def evidence_of(knowledge: Knowledge, readings: list[Reading]) -> Evidence:
 def answered(
     knowledge: Knowledge, evidence: Evidence
 ) -> tuple[list[Normals], list[list[SamplingWarning]]]:
-    """For each data set, the mixture of each network [members, K, ...], and the doubts."""
+    """For each data set, the networks' posterior mixtures [members, K, ...] and the warnings."""
     cascade, threads = knowledge.cascade, Threads(devices.map_locally)
     found = cascades.approach(cascade, evidence, threads)
     guess = cascades.corrected(cascade.corrections[-1].ensemble, found, threads)
@@ -138,10 +138,11 @@ def answered(
 
 
 def _errors(before: Guess, after: Guess) -> np.ndarray:
-    """Held-out fits speak for the prior as a whole, but real data may lie in one corner of it.
+    """Each fit's estimated error in posterior sds, from how far the last round moved it.
 
-    So each fit's error is estimated as the network's is, from what the last round gained. Here that
-    is the Kullback-Leibler divergence of the new posterior from the old one.
+    Held-out fits measure the error over the whole prior, but real data may lie in one corner of it.
+    So `error_after` is applied to each new posterior's Kullback-Leibler divergence from the old
+    one.
     """
     size, factor = after.mean.shape[1], before.whitening @ np.linalg.inv(after.whitening)
     squares = np.square(factor).sum((1, 2)) + np.square(before.whitened(after.mean)).sum(1)
@@ -150,7 +151,7 @@ def _errors(before: Guess, after: Guess) -> np.ndarray:
 
 
 def _unsettled(errors: np.ndarray) -> list[SamplingWarning]:
-    """Where most fits are in doubt, the rest have been still only by chance."""
+    """Warn of all fits if the median error is large, since the small errors are then just luck."""
     if len(errors) < _SEVERAL or np.median(errors) < MOST_ERROR:
         return []
     return [
@@ -196,7 +197,7 @@ def _doubts(
 def drawn(
     rng: Generator, knowledge: Knowledge, runner: Runner, mixture: Normals, count: int
 ) -> dict[str, np.ndarray]:
-    """Each parameter's draws. They are fewer than `count` only if the prior excludes nearly all."""
+    """Draw each parameter from the mixture. Fewer than `count` means the prior excludes most."""
     weight, mean, factor = (
         x.reshape(-1, *x.shape[2:]) for x in mixture._replace(log_weight=np.exp(mixture.log_weight))
     )

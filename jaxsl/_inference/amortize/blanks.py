@@ -1,4 +1,4 @@
-"""Labelling a result takes longer than fitting it, so results of one shape are labelled once."""
+"""Templates of results. Adding xarray's labels takes longer than a fit, so it is done once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ class Blanks:
     _by_shape: dict[Any, tuple[Callable[[], Any], list[Any]]] = field(default_factory=dict)
 
     def filled(self, theta: Any, data: Any, summaries: Any, attrs: dict[str, Any]) -> Any:
-        """A result with these draws. The model's own `summaries`, if any, follow the design's."""
+        """A result with these draws. Any `summaries` hold the design's first, which are dropped."""
         observed = jax.tree.leaves(data)
         if summaries is not None:
             observed.append(summaries[-len(self.runner.simulator.used) :])

@@ -22,8 +22,9 @@ from jaxsl._learning.rows.fixed import (
 )
 from jaxsl._learning.rows.regression import Sheets, as_sheets
 
-_TIMING_OUT = 0.005  # the share of simulations with NaN in a column, from which it is an outcome
-_WITH_GAPS, _MOST_MISSING = 0.2, 0.35  # the share of data sets that lose cells; and of their cells
+_TIMING_OUT = 0.005  # NaN is an outcome in a column if more than this share of simulations has it
+_WITH_GAPS = 0.2  # the share of training data sets in which cells are deleted at random
+_MOST_MISSING = 0.35  # the highest rate at which a column's cells are deleted
 
 
 class Description(NamedTuple):
@@ -31,14 +32,14 @@ class Description(NamedTuple):
 
     form: RowForm | None  # None with the model's own summaries
     time_outs: np.ndarray  # for each column of data, whether a NaN in it is an outcome
-    names: list[str]  # what each summary speaks of
+    names: list[str]  # what each summary measures, as a phrase for warnings
 
     @property
     def of_design(self) -> np.ndarray:
         return np.isin(self.names, [LENGTH, COVARIATES])
 
     def to_judge(self, summaries: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The summaries that may be novel, and what they are to be judged by."""
+        """The novelty test's responses (the data's summaries) and predictors (θ and the design)."""
         return summaries[:, ~self.of_design], np.hstack([means, summaries[:, self.of_design]])
 
 
@@ -77,9 +78,9 @@ def _joined(values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
 def simulated_evidence(
     rng: Generator, description: Description, lot: Simulated, spacing: float
 ) -> tuple[np.ndarray, Evidence]:
-    """The data sets that did not fail, and which of the lot's simulations each one came from.
+    """The index in `lot` of each data set that did not fail, and the networks' input for those.
 
-    Where lengths lie on a grid, they are blurred by its `spacing` in logs. Otherwise the networks
+    Where lengths lie on a grid, their logs are jittered by its `spacing`. Otherwise the networks
     would learn nothing of the lengths between.
     """
     if description.form is None:
@@ -94,7 +95,7 @@ def simulated_evidence(
             lot.values
         )
         block = _joined(values[worked], lot.covariates[rows])
-        if description.form.in_time or values.shape[2] > 1:  # or a missing cell is a row less
+        if description.form.in_time or values.shape[2] > 1:  # else a gap only shortens the data
             _lose_cells(rng, block[..., : values.shape[2]], ~description.time_outs)
         owners.append(np.flatnonzero(worked))
         parts += [block_evidence(description.form, block)] if len(block) else []
@@ -136,10 +137,10 @@ def joined_evidence(parts: Sequence[Evidence]) -> Evidence:
 def observed_block(
     description: Description, values: np.ndarray, covariates: np.ndarray
 ) -> np.ndarray:
-    """[rows, columns], without the empty rows that say nothing."""
+    """The values beside their covariates [rows, columns], without uninformative empty rows."""
     assert description.form
     seen = ~np.isnan(values).all(1) | description.time_outs.any()
-    if description.form.in_time:  # where a gap still marks the time
+    if description.form.in_time:  # only trailing ones go, since a gap inside a series marks time
         seen = np.logical_or.accumulate(seen[::-1])[::-1]
     return np.hstack([values, covariates])[seen]
 

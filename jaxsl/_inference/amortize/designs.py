@@ -19,18 +19,18 @@ _MOST_COVARIATES = 24
 
 class Designs(NamedTuple):
     examples: list[Any]  # inputs, as arrays
-    per_row: list[bool]  # for each of their leaves
-    rows: tuple[int, int] | None  # the least and most, or None if the data need have no rows
+    per_row: list[bool]  # for each array of the inputs, whether it has an entry for each row
+    rows: tuple[int, int] | None  # the least and most rows, or None if the data are taken whole
     lowest: np.ndarray  # of each column of `columns`
     highest: np.ndarray
-    differ: bool = False  # whether they are more than the first rows of one design
+    differ: bool = False  # false if every design is just the first rows of the longest
 
     @property
     def varying(self) -> np.ndarray:
         return self.highest > self.lowest
 
     def length_of(self, inputs: Any) -> int | None:
-        """None if there are no covariates."""
+        """The number of rows that these inputs cover, or None if there are no covariates."""
         pairs = zip(jax.tree.leaves(inputs), self.per_row, strict=True)
         return next((len(leaf) for leaf, per_row in pairs if per_row), None)
 
@@ -41,7 +41,7 @@ class Designs(NamedTuple):
         )
 
     def columns(self, inputs: Any) -> np.ndarray:
-        """[rows, k] of every input, or [1, k] if there are no covariates."""
+        """All the inputs as a matrix [rows, k], or [1, k] if there are no covariates."""
         count, pairs = (
             self.length_of(inputs),
             zip(jax.tree.leaves(inputs), self.per_row, strict=True),
@@ -53,7 +53,7 @@ class Designs(NamedTuple):
         )
 
     def covariates(self, inputs: Any, rows: int) -> np.ndarray:
-        """[rows, k] of those that the network is told."""
+        """The columns [rows, k] that vary in training, which are all that the network sees."""
         found = self.columns(inputs)[:, self.varying]
         return np.broadcast_to(found, (rows, found.shape[1]))
 
@@ -68,7 +68,7 @@ class Designs(NamedTuple):
 
 
 def make_designs(examples: list[Any], first: Any, made: int | None, rows: Any) -> Designs:
-    """`first` is the example from which the simulator `made` this many rows, if it makes rows."""
+    """Find the covariates and their ranges. Under `first`, the simulator made `made` rows."""
     per_row = [x.shape[:1] == (made,) for x in jax.tree.leaves(first)]
     # An array that keeps its length where the others change is a setting, of that length by chance.
     lengths = np.array(

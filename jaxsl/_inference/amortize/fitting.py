@@ -39,6 +39,7 @@ from jaxsl._results.groups import (
     common_attrs,
     inputs_digest,
 )
+from jaxsl._results.netcdf import Result
 from jaxsl._results.table import Results
 from jaxsl._runner import devices
 from jaxsl._runner.budget import make_budget
@@ -49,9 +50,9 @@ from jaxsl.random._keys import generator, random_keys
 
 _AT_ONCE = 2048  # data sets
 _DESIGNS_TO_CALIBRATE = 50
-_SHARE_TO_RECOGNISE = 0.03  # of the training's simulations, that `load` may spend on a doubt
+_SHARE_TO_RECOGNISE = 0.03  # `load` may simulate this share of the training's count, as a test
 _MOST_POPULATION_ERROR = 0.3  # posterior sds
-_FEW_DRAWS = 1000  # to rank a truth, or to find a posterior's range
+_FEW_DRAWS = 1000  # enough to rank a true θ, or to find a posterior's range
 
 
 class Amortized:
@@ -79,7 +80,7 @@ class Amortized:
         lengths = f", for {rows[0]} to {rows[1]} rows" if rows else ""
         return f"<Amortized posterior of {names}{lengths}, from {spent:,} simulations>"
 
-    def fit(self, data: Any, *, inputs: Any = None, draws: int = 4000, seed: Any = 0) -> Any:
+    def fit(self, data: Any, *, inputs: Any = None, draws: int = 4000, seed: Any = 0) -> Result:
         """The posterior of one data set, as `jaxsl.sample` would return it.
 
         Args:
@@ -195,7 +196,7 @@ class Amortized:
         return Results(found[index] for index in range(len(readings)))
 
     def _read(self, given: Given, named: bool = True) -> list[Any]:
-        """A `Reading` of each, or why it has none. A wrong form anywhere is an error now."""
+        """Each data set's `Reading`, or its `UndefinedSummaries`. Malformed data raise at once."""
         simulator, found = self._runner.simulator, []
         for label, data, inputs in zip(*given, strict=True):
             try:
@@ -259,7 +260,7 @@ class Amortized:
     def _simulated(
         self, rng: Generator, count: int, theta: Any = None
     ) -> list[tuple[np.ndarray, Any, Evidence]]:
-        """Lots of new data sets across the designs: their positions, inputs and evidence."""
+        """Simulate across the designs. Returns each batch's positions, inputs and `Evidence`."""
         knowledge, found = self._knowledge, []
         source = Sweep(self._runner, knowledge.designs, knowledge.outline)
         with self._runner.watching_workers():
@@ -284,7 +285,7 @@ class Amortized:
         return jax.tree.map(lambda *x: np.concatenate(x), *truths), results
 
     def _fits_otherwise(self) -> bool:
-        """Whether its errors on new simulations are unlike those at the end of training."""
+        """Whether the network's errors on new simulations differ from those after training."""
         knowledge = self._knowledge
         count = min(len(knowledge.errors), int(_SHARE_TO_RECOGNISE * knowledge.simulations))
         if not (lots := self._simulated(np.random.default_rng(0), count)):

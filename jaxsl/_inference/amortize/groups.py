@@ -15,11 +15,11 @@ from jaxsl._model.prior import Prior
 from jaxsl._statistics.sinh_arcsinh import SinhArcsinh
 
 Theta = dict[str, Any]
-_PRIOR_TAIL, _OWN_TAIL = 0.01, 0.005
+_PRIOR_TAIL, _OWN_TAIL = 0.01, 0.005  # tail probabilities that set `lowest` and `highest`
 
 
 class Group(NamedTuple):
-    """One data set, or all of them along a leading axis."""
+    """One data set's posterior, or those of all the data sets along a leading axis."""
 
     log_height: Any  # [members, K], of each component of the posterior at its mean
     mean: Any  # [members, K, p]
@@ -46,11 +46,11 @@ def group_of(prior: Prior, mixture: Normals, draws: Theta, prior_draws: Theta) -
 def likelihood_of(
     prior: Prior, scale: SinhArcsinh, groups: list[Group], inputs: list[Any] | None
 ) -> Callable[[Theta], jax.Array]:
-    """`inputs` are given only if the prior depends on them."""
+    """Build the log-likelihood function. `inputs` is None unless the prior depends on them."""
     stacked = jax.tree.map(lambda *x: np.stack(x).astype(float), *groups)
 
     def one(theta: Theta, group: Group, inputs: Any = None) -> jax.Array:
-        # Beyond that range it falls off as the posterior does, so that NUTS can find its way back.
+        # Outside the trusted range it decays like the posterior, so that NUTS can return.
         inside = jax.tree.map(jnp.clip, theta, group.lowest, group.highest)
         beyond = sum(jnp.square((theta[k] - inside[k]) / group.sd[k]).sum() for k in theta)
         position = prior.locate(inside, inputs)[0]
@@ -72,7 +72,7 @@ def likelihood_of(
 
 
 def _for_each(prior: Prior, theta: Any, count: int) -> Theta:
-    """A value with no leading axis is shared by all."""
+    """Check θ, and broadcast any parameter without a leading axis to all `count` data sets."""
     names = [item.name for item in prior.free]
     known = {*(item.name for item in prior.parameters), *prior.model._fixed}
     if not hasattr(theta, "keys") or set(names) - set(theta) or set(theta) - known:

@@ -1,8 +1,8 @@
-"""What tells the model of a network, or of its checkpoint, from another model.
+"""Testing whether a saved network, or its checkpoint, belongs to a given model.
 
-It is what the model computes at a few points. Its traced program would not do, since that changes
-with the version of JAX, and a saved network must outlive that. On another platform the same key may
-give other data, so there a network is judged by its errors on new simulations.
+A model is identified by its outputs at a few points. Its traced program would not do, since that
+changes with the version of JAX, and a saved network must outlive that. On another platform the same
+key may give other data, so there a network is judged by its errors on new simulations.
 """
 
 from collections.abc import Callable
@@ -17,15 +17,15 @@ from jaxsl._results.fingerprint import arithmetic, repeats_exactly
 from jaxsl._runner.runner import Runner
 from jaxsl.summaries import series
 
-GLANCES = 8  # simulations
-_VALUES = 256  # that are kept of each
+GLANCES = 8  # simulations that identify a model
+_VALUES = 256  # the most values that are stored of each simulated array
 _AGREEING = 0.9  # the share of values that must agree, since rounding can flip a count
 _BEYOND_CHANCE = 5.0  # standard errors
 _LARGEST_ERROR = 3.0  # posterior sds, so that no one simulation decides
 
 
 def identity_of(runner: Runner, datasets: list[Any]) -> dict[str, Any]:
-    """`datasets` are from `glance`."""
+    """The model's names and outputs at a few fixed points. `datasets` come from `glance`."""
     simulator, model = runner.simulator, runner.simulator.model
     point = runner.prior(np.random.default_rng(0).standard_normal((GLANCES, runner.size)))
     values = [
@@ -58,7 +58,7 @@ def require_same_model(
     what: str,
     fits_otherwise: Callable[[], bool] = lambda: False,
 ) -> None:
-    """`fits_otherwise` costs simulations, so it is asked only if nothing else can tell."""
+    """Raise if the identities differ. `fits_otherwise` simulates, so it is the last resort."""
 
     def refusal(difference: str) -> ValueError:
         return ValueError(

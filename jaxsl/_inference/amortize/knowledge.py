@@ -39,7 +39,7 @@ class Knowledge(NamedTuple):
     cascade: Cascade
     earlier: Cascade | None  # before the last round, to show which fits have not settled
     novelty: Novelty
-    bias: float  # that nearby data sets share, in posterior sds
+    bias: float  # the error that fits of similar data sets share, in posterior sds
     errors: np.ndarray  # [n, p]: of the means of some held-out data sets, in posterior sds
     simulations: int
     warnings: list[str]  # about the training, which every fit repeats
@@ -86,7 +86,7 @@ def save_knowledge(knowledge: Knowledge, path: str | os.PathLike[str]) -> Path:
 
 
 def load_knowledge(path: str | os.PathLike[str], inputs: Any) -> Knowledge:
-    """The model's own `inputs` give back any classes that held the stored designs."""
+    """Read a saved network. The model's `inputs` restore the container types of its designs."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:

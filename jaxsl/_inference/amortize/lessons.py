@@ -16,11 +16,11 @@ from jaxsl._learning.novelty import Novelty, make_novelty
 from jaxsl._learning.rows.fixed import RowForm
 from jaxsl._statistics.sinh_arcsinh import SinhArcsinh
 
-MOST_ERROR = 0.3  # posterior sds, beyond which it warns
+MOST_ERROR = 0.3  # in posterior sds; a greater estimated error gives a warning
 _ERROR_PER_ROOT_GAIN = 1.8  # as measured on generated problems
-_MOVED = 0.1  # nats a parameter: after a greater gain, the estimates deserve a new correction
+_MOVED = 0.1  # a round that gains more nats per parameter than this is followed by a new correction
 _LOTS_AT_ONCE = 128
-_MEMORY_SHARE = 0.2  # that the rows may take, since they are copied
+_MEMORY_SHARE = 0.2  # the share of memory that the rows may take, which leaves room for copies
 _MOST_JUDGED = 40_000
 _KEPT_ERRORS = 4096
 
@@ -29,12 +29,12 @@ class Lesson(NamedTuple):
     cascade: Cascade
     earlier: Cascade | None  # as it was before this round
     corpus: Corpus
-    approach: Approach  # of all the corpus, to the last correction
-    gain: float  # on the held-out data sets, in nats a parameter
+    approach: Approach  # the last correction's input, for every data set of the corpus
+    gain: float  # the round's rise in held-out log density, in nats per parameter
 
 
 def error_after(gain: Any) -> Any:
-    """Of a mean, in posterior sds, once a round has gained this many nats a parameter."""
+    """The estimated error of a posterior mean, in sds, after a round with this `Lesson.gain`."""
     return _ERROR_PER_ROOT_GAIN * np.sqrt(np.maximum(gain, 0))
 
 
@@ -47,9 +47,10 @@ def taught(
     threads: Threads,
     memory: float,
 ) -> Lesson:
-    """It adds a correction while those gain much, and then trains the last one on more data.
+    """One round of training on the earlier data sets and the `new` ones, a list that it empties.
 
-    It empties `new`. Once the rows outgrow the memory, the scorer is left as it is.
+    A correction is added if the last round gained much, and otherwise the last one is trained
+    further. Once the rows outgrow the memory, none is added and the scorer is left as it is.
     """
     cascade, found = last.cascade if last else None, None
     sheets = [x.evidence.sheets for x in ([last.corpus] if last else []) + new]
@@ -84,7 +85,7 @@ def taught(
 
 
 def _without_rows(last: Lesson, new: list[Corpus], threads: Threads) -> tuple[Corpus, Approach]:
-    """The rows of the `new` data sets are scored, and freed as it goes."""
+    """Add the `new` data sets to the corpus, and free their rows as soon as they are scored."""
     parts, approaches = [last.corpus.without_rows], [last.approach]
     while new:
         some = joined_corpus(new[:_LOTS_AT_ONCE])

@@ -12,7 +12,7 @@ from jaxsl._model.inspection import as_arrays
 from jaxsl._model.observed import as_simulated
 from jaxsl._model.simulator import Simulator
 
-Outline = dict[str, tuple[int, ...]]  # the shape of each array of a data set. A bare one is BARE
+Outline = dict[str, tuple[int, ...]]  # each array's shape by name; an unnamed array has key BARE
 BARE = ""
 
 
@@ -23,7 +23,7 @@ class Given(NamedTuple):
 
 
 def given_many(datasets: Any, inputs: Any, example: Any) -> Given:
-    """From lists, or from a pandas `groupby`. Its columns may hold inputs like the `example`."""
+    """Split lists or a pandas `groupby` into data and inputs, which `example` gives names to."""
     labels, listed = _listed("datasets", datasets)
     names = list(example) if isinstance(example, Mapping) else []
     if inputs is not None:
@@ -93,7 +93,7 @@ def _columns_for(frame: Any, names: list[str]) -> dict[str, Any]:
 
 
 def as_inputs(given: Any, example: Any, dtype: np.dtype) -> Any:
-    """As arrays. Where the example is a dict, a data frame's columns replace its entries."""
+    """The inputs as arrays. If `example` is a dict, a data frame's columns replace its entries."""
     if given is None:
         return example
     if hasattr(given, "columns") and isinstance(example, Mapping):
@@ -112,7 +112,7 @@ def as_inputs(given: Any, example: Any, dtype: np.dtype) -> Any:
 
 
 def misnamed(data: Any, given: Any, example: Any, outline: Outline) -> list[SamplingWarning]:
-    """A data frame may have columns to spare, but one of them may be meant for a covariate."""
+    """Warn if a data frame lacks a covariate but has a spare column, perhaps misnamed."""
     own = given is not None and not hasattr(given, "columns")
     if own or BARE in outline or not hasattr(data, "columns") or not isinstance(example, Mapping):
         return []

@@ -1,4 +1,4 @@
-"""Simulating a model across its prior, its designs and its lengths, a lot at a time."""
+"""Simulating across a model's prior, designs and lengths, in batches ("lots") of one design."""
 
 import threading
 from contextlib import closing
@@ -26,7 +26,7 @@ from jaxsl.random._keys import random_keys
 from jaxsl.summaries import exchangeable
 
 _TILE = 64
-_LENGTHS = 12  # that a model's own summaries are trained at, since each length is compiled
+_LENGTHS = 12  # a model's own summaries are trained at only this many lengths, as each is compiled
 _FURTHER_CUT = 0.6  # the chance that the rows left in a simulation make one more data set
 _BEYOND = 0.1  # how far, in logs, lengths are drawn past each end, to give the ends more examples
 _MOST_RETRIES = 20
@@ -36,10 +36,10 @@ class Simulated(NamedTuple):
     """Simulations under one design."""
 
     positions: np.ndarray  # [n, p]
-    values: np.ndarray  # their data [n, rows, k] or, with the model's own summaries, those [n, d]
+    values: np.ndarray  # the data [n, rows, k], or the model's own summaries [n, d]
     covariates: np.ndarray  # [rows, c]
-    lengths: np.ndarray  # of the data sets that are cut from each, one after another
-    cost: int  # in simulations, with any that were tried again
+    lengths: np.ndarray  # each simulation is cut into consecutive data sets of these lengths
+    cost: int  # the number of simulations run, retries included
 
 
 def has_rows(model: Model) -> bool:
@@ -61,14 +61,14 @@ class Sweep:
 
     @property
     def spacing(self) -> float:
-        """Between the logs of the lengths that a model's own summaries are trained at."""
+        """The step, in logs, of the grid of lengths that a model's own summaries are trained at."""
         least, most = self.designs.rows or (1, 1)
         return np.log(most / least) / (_LENGTHS - 1)
 
     def lot(self, rng: Generator, count: int, theta: Any = None) -> tuple[Simulated, Any]:
-        """From the prior, or at one θ, and the inputs that they were run with.
+        """Simulate a batch from the prior, or at `theta`. Returns it and the inputs that it used.
 
-        A NumPy model that is stopped gives what it has finished.
+        A NumPy model that is stopped returns the simulations that it has finished.
         """
         lengths, designs = self._lengths(rng), self.designs
         rows = int(designs.rows[1] if designs.rows and has_rows(self.model) else lengths[0])
@@ -188,7 +188,7 @@ class Sweep:
 
 
 def has_failed(values: np.ndarray) -> np.ndarray:
-    """Summaries fail if any is not finite. Data may have NaN for a time-out, but not only that."""
+    """Which simulations failed: those with any summary, or with all their data, not finite."""
     return ~np.isfinite(values).all(1) if values.ndim == 2 else ~np.isfinite(values).any((1, 2))
 
 

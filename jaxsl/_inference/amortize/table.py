@@ -1,7 +1,7 @@
 """The growing table of simulated data sets, and its checkpoint.
 
-The first record of a checkpoint says what run it belongs to, and each later one holds whole lots.
-Resuming trains the networks again, and repeats no simulation that was saved.
+The first record of a checkpoint identifies the run, and each later one holds whole batches ("lots")
+of simulations. Resuming trains the networks again, and repeats no simulation that was saved.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from jaxsl.random._keys import generator
 _SCHEMAS = {"lot": Schema(Simulated, "positions values covariates lengths cost")}
 _HELD_OUT = 16  # one simulation in this many is never trained on
 _SECONDS_BETWEEN_SAVES = 0.5
-_AT_ONCE = 8  # lots of a JAX simulator, which the cores share
+_AT_ONCE = 8  # batches of a JAX simulator that are run in parallel
 
 
 class Corpus(NamedTuple):
@@ -51,7 +51,7 @@ def lot_size(number: int) -> int:
 
 
 class Supply:
-    """Lots in a fixed order: first those of the checkpoint, and then new ones."""
+    """Batches of simulations in a fixed order: first those of the checkpoint, then new ones."""
 
     def __init__(self, source: Sweep, seed: Any, path: Any, identity: dict[str, Any]) -> None:
         self.source, self.seed, self.count = source, seed, 0
@@ -68,7 +68,7 @@ class Supply:
         self._ready: list[Simulated] = list(self.log.entries())
 
     def lots(self) -> Iterator[tuple[int, Simulated]]:
-        """With their numbers. It raises `Stopped` when the budget allows no more."""
+        """Yield each batch with its number. Raises `Stopped` when the budget allows no more."""
         runner = self.source.runner
         while True:
             if not self._ready:
@@ -85,7 +85,10 @@ class Supply:
         most: float,
         seconds: float,
     ) -> list[Corpus]:
-        """Until there are `wanted` data sets, or `most` simulations in all, or it is this late."""
+        """Extend `found` to `wanted` data sets, unless the run reaches `most` or `seconds`.
+
+        Those are limits on the whole run's simulations and time.
+        """
         budget, found, lots = self.source.runner.budget, list(found), self.lots()
         count = sum(len(x.positions) for x in found)
         while count < wanted and budget.simulations < most and budget.seconds < seconds:

@@ -48,13 +48,14 @@ from jaxsl.random._keys import generator, seed_key
 from jaxsl.summaries import series
 from jaxsl.summaries._columns import MOST_COLUMNS
 
-_ROUNDS = (36_000, 110_000, 330_000)  # data sets in the table after each
+_ROUNDS = (36_000, 110_000, 330_000)  # the number of data sets in the table after each round
 _FURTHER_ROUNDS = (1_000_000, 3_000_000, 9_000_000)  # only within a budget that the user has set
-_LEAST_EXAMPLES, _LEAST_GROWTH = 200, 1.3
+_LEAST_EXAMPLES = 200  # the fewest simulations that a network is trained on
+_LEAST_GROWTH = 1.3  # a round is run only if it enlarges the table by this factor
 _FIRST_LOTS = 64
-_FIRST_SHARE = 0.15  # of max_seconds, that the first round may spend on simulating
-_SETTLED = 0.15  # the error, in posterior sds, below which it stops
-_SLOWING = 1.3  # of a round's time for each data set, over the last round's
+_FIRST_SHARE = 0.15  # the share of max_seconds that the first round may spend on simulating
+_SETTLED = 0.15  # training stops once the estimated error is below this many posterior sds
+_SLOWING = 1.3  # a round is forecast to take this multiple of the last one's time per data set
 _KEPT_DESIGNS = 64
 
 
@@ -189,7 +190,7 @@ def _outline(runner: Runner, datasets: list[Any]) -> Outline:
 
 
 def _rows_made(runner: Runner, outline: Outline, examples: list[Any], rows: Any) -> int | None:
-    """None if the data are to be taken whole, as with summaries that are not of rows."""
+    """The number of rows in a simulated data set, or None if the data are to be taken whole."""
     model, lengths = runner.simulator.model, {x[0] if x else 0 for x in outline.values()}
     if has_rows(model):
         return max(lengths)
@@ -203,7 +204,7 @@ def _rows_made(runner: Runner, outline: Outline, examples: list[Any], rows: Any)
 
 
 def _first_lots(supply: Supply) -> list[tuple[int, Simulated]]:
-    """Enough to show the scales of the data."""
+    """Simulate the first numbered batches, which are enough to show the scales of the data."""
     runner, found = supply.source.runner, []
     runner.log.watcher.stage("simulate")
 
@@ -244,7 +245,7 @@ def _lessons(
     description: Description,
     scale: SinhArcsinh,
 ) -> Iterator[Lesson]:
-    """One after each round. It raises `Stopped` if a budget or a signal ends them too soon."""
+    """Yield the state after each round. Raises `Stopped` if a budget or a signal ends training."""
     log, budget = supply.source.runner.log, supply.source.runner.budget
     lesson, pace, waiting = None, 0.0, supply.described(first, description)
     limited = min(budget.max_simulations, budget.max_seconds) < np.inf

@@ -11,13 +11,15 @@ import numpy as np
 
 from jaxsl._learning.encoding import Standard, standard
 
-_LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1])  # values are averaged between
-_LINEAR = 3.0  # spreads, beyond which a value is pulled in
-_LEAST_SPREAD = 1e-3  # of the usual one, so that a constant column can be standardised
-_LARGEST = 1e15  # whose square a float32 can hold
-_RESOLUTION, _SMALLEST = 1e-7, 1e-30  # of a float32: relative, and near zero
-_NEAR, _FAR = 0.2, 10.0  # spreads above the least size
-_LAGS = ((1, 1), (2, 2), (3, 4), (5, 8), (9, 16))  # the first and last of each average of the past
+_LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1])  # the quantile function's bins
+_LINEAR = 3.0  # z-scores beyond about this are compressed by asinh
+_LEAST_SPREAD = 1e-3  # share of a column's usual spread that is added, so that none is zero
+_GAP_WEIGHTS = 0.003, 0.03, 0.3, 0.3  # a spread weights the gaps between opposite bins, outer first
+_LARGEST = 1e15  # values are clipped to this size, whose square a float32 can hold
+_RESOLUTION, _SMALLEST = 1e-7, 1e-30  # float32's floors for a spread: relative, and absolute
+_NEAR = 0.2  # in spreads: the scale on which values count as near the least absolute value
+_FAR = 10.0  # in spreads: the cap on the distance from it of the nearest value of each sign
+_LAGS = ((1, 1), (2, 2), (3, 4), (5, 8), (9, 16))  # the ranges of lags that `pasts` sums over
 HISTORY = _LAGS[-1][1]
 LENGTH, COVARIATES = "the number of rows", "the distribution of the covariates"
 
@@ -60,7 +62,7 @@ def _overall(blocks: list[np.ndarray]) -> Standard:
 
 
 def prepared(form: RowForm, block: np.ndarray) -> np.ndarray:
-    """In float32. A series also gets its changes as columns, and its time as a covariate."""
+    """The block in float32. A series gains its differences as columns, and time as a covariate."""
     xp, block = block.__array_namespace__(), block - form.origin if form.origin.any() else block
     block = xp.where(xp.isfinite(block), block.clip(-_LARGEST, _LARGEST), np.nan)
     if not form.in_time:
@@ -72,17 +74,17 @@ def prepared(form: RowForm, block: np.ndarray) -> np.ndarray:
 
 
 def described(form: RowForm, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of a prepared block: its summaries [n, d], and its scales [n, 2, 4, columns].
+    """The summaries [n, d] and the scales [n, 2, 4, columns] of a prepared block.
 
-    The scales are those of the values and of their sizes, since a signed value may be a pair of a
-    choice and a time.
+    There are `Scales` of the values and of their absolute values ("sizes"), since a signed value
+    may encode both a choice and a response time.
     """
     parts, scales = _parts(form, block)
     return np.hstack([x.reshape(len(block), -1) for x in parts.values()], dtype=np.float32), scales
 
 
 def summary_names(form: RowForm, block: np.ndarray, columns: list[str]) -> list[str]:
-    """What each summary of such a block speaks of, given the names of the columns of data."""
+    """A phrase for what each summary measures, given the names of the columns of data."""
     names, columns = [], columns + [f"the changes in {x}" for x in columns if form.in_time]
     for kind, part in _parts(form, block[:1])[0].items():
         owners = columns if "{}" in kind else [""]
@@ -136,7 +138,7 @@ def pulled_in(scores: Any) -> Any:
 
 
 def asinh(values: Any) -> Any:
-    """XLA's own is several times slower, for digits near zero that do not matter here."""
+    """Several times faster than XLA's asinh, and less exact only near zero, which is harmless."""
     xp, sizes = values.__array_namespace__(), abs(values).clip(0, _LARGEST)
     return xp.copysign(xp.log(sizes + xp.sqrt(1 + sizes * sizes)), values)
 
@@ -160,7 +162,7 @@ def _outline(values: np.ndarray, least_spread: Any) -> tuple[Scales, np.ndarray]
     means = np.diff(totals - (whole + 1 - places) * ends) / np.diff(places)
     centre, gaps = means[..., 3:5].mean(-1), (means[..., ::-1] - means)[..., :4]
     # The outer gaps keep the spread positive where most values tie.
-    spread = gaps @ [0.003, 0.03, 0.3, 0.3]
+    spread = gaps @ _GAP_WEIGHTS
     if least_spread is not None:  # a vague prior gives data on so many scales that it may be tiny
         spread = np.maximum(spread + least_spread, _RESOLUTION * np.abs(centre) + _SMALLEST)
     scales = Scales(centre, spread, ends[..., 0], ends[..., -1])
@@ -172,7 +174,7 @@ def _outline(values: np.ndarray, least_spread: Any) -> tuple[Scales, np.ndarray]
 
 
 def _between(forms: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-    """Covariances between columns. The more columns there are, the fewer nonlinear forms count."""
+    """Covariances between columns. With more columns, fewer nonlinear transforms are included."""
     count, size, _, rows = forms.shape
     labels = [
         *np.ndindex(forms.shape[1:3]),
@@ -201,7 +203,7 @@ def _lagged(forms: np.ndarray) -> np.ndarray:
 
 
 def pasts(values: Any) -> list[Any]:
-    """Averages over earlier rows, along the last axis. Rows before the first count as zero."""
+    """Scaled sums over each range of lags, along the last axis. Rows before the first are zero."""
     xp, rows = values.__array_namespace__(), values.shape[-1]
     padded = xp.concat([xp.zeros((*values.shape[:-1], HISTORY), values.dtype), values], axis=-1)
     return [

@@ -19,12 +19,12 @@ from jaxsl._learning.network import BATCH, STEPS
 from jaxsl._learning.rows.fixed import HISTORY, RowForm
 from jaxsl._learning.rows.row_network import RowWeights, Stretches, initial_row_weights, summed
 
-STRETCH = 32  # rows
-_LONGEST_STEP = 5.0  # sds
+STRETCH = 32  # consecutive rows in one training example
+_LONGEST_STEP = 5.0  # the regression's targets are clipped to this many sds
 
 
 class Sheets(NamedTuple):
-    """Data sets of any lengths."""
+    """The rows of data sets of any lengths, stored end to end."""
 
     cells: np.ndarray  # [all their rows, columns], prepared
     starts: np.ndarray  # [n]
@@ -42,12 +42,12 @@ def as_sheets(block: np.ndarray, scales: np.ndarray) -> Sheets:
 
 
 def share_in_a_stretch(in_time: bool, rows: Any) -> Any:
-    """Of what a data set with this many rows says about θ."""
+    """The share of a data set's information about θ that one stretch of its rows holds."""
     return np.minimum((STRETCH + in_time * HISTORY / 2) / rows, 1)
 
 
 def stretches_of(form: RowForm, sheets: Sheets, first: np.ndarray, context: Any) -> Stretches:
-    """One from each data set, from its row `first` on."""
+    """Cut one stretch from each data set, starting at its row `first`."""
     rows = first[..., None] + np.arange(-HISTORY * form.in_time, STRETCH)
     cells = sheets.cells.take(sheets.starts[..., None] + rows, axis=0, mode="clip")
     if form.in_time:
@@ -66,7 +66,10 @@ def regressed(
     threads: Threads,
     start: RowWeights | None = None,
 ) -> RowWeights:
-    """Of the standardised `steps` [n, p] on `passes` stretches. One `context` may serve for all."""
+    """Train the row network to predict standardised `steps` [n, p], on `passes` stretches.
+
+    `context` has a row for each data set, or one row that they all share.
+    """
     steps = steps.clip(-_LONGEST_STEP, _LONGEST_STEP).astype(np.float32)
 
     def batches(rng: np.random.Generator) -> tuple[Stretches, np.ndarray]:

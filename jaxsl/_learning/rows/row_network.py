@@ -18,7 +18,7 @@ _EDGE = 0.1  # spreads: the finest distance from the least value that the networ
 
 
 class RowWeights(NamedTuple):
-    """The context, which is the estimate and the data set's scales, steers the layers for a row."""
+    """The row network. Its layers depend on a context: the estimate of θ and the data's scales."""
 
     context: tuple[Layer, Layer, Layer]
     projections: Layer
@@ -84,7 +84,7 @@ def steering_of(weights: RowWeights, context: Any) -> Any:
 
 
 def _views(overall: Standard, stretches: Stretches) -> Any:
-    """[views, n, rows]: each value on several scales, which are those of the context's data set."""
+    """The inputs [views, n, rows]: several transforms of each value and, in a series, its past."""
     cells, count = stretches.cells.transpose(2, 0, 1), stretches.scales.shape[-1]
     own, sizes = (Scales(*x) for x in stretches.scales.transpose(1, 2, 3, 0)[..., None])
     xp, values = cells.__array_namespace__(), cells[:count]
@@ -109,7 +109,7 @@ def _views(overall: Standard, stretches: Stretches) -> Any:
 
 
 def _computed(values: Any) -> Any:
-    """Otherwise XLA would work them out again for each lag."""
+    """Make XLA compute the values once, which it would otherwise do again for each lag."""
     if isinstance(values, np.ndarray):
         return values
     from jaxsl._xla.fusion import once_on_cpu

@@ -26,7 +26,8 @@ from jaxsl._statistics.clouds import regress
 
 _AT_ONCE = 512  # stretches in one call
 _MOST_PAIRS = 1_000_000
-_FEATURES, _MOST_REGRESSED = 256, 20_000  # for the offset; data sets
+_FEATURES = 256  # random features in the regression for `Scorer.offset`
+_MOST_REGRESSED = 20_000  # data sets in that regression
 
 
 class Guess(NamedTuple):
@@ -54,7 +55,9 @@ class Scorer(NamedTuple):
     weights: RowWeights
     context: Standard
     basis: Layer  # random features of the context
-    offset: np.ndarray  # coefficients of those for its mean step, which should be zero
+    offset: (
+        np.ndarray
+    )  # regression coefficients of the mean Newton step, which is subtracted as bias
 
 
 def trained_scorer(
@@ -67,7 +70,7 @@ def trained_scorer(
     threads: Threads,
     earlier: Scorer | None,
 ) -> Scorer:
-    """From data sets, the θ that gave them, and the estimates so far. An `earlier` one goes on."""
+    """Learn the rows' score from data sets, their true θ and estimates, starting at `earlier`."""
     owners = rng.integers(len(points), size=int(min(passes, _MOST_PAIRS)))
     near = _as_if_short(form, guess, sheets.lengths)
     scale = earlier.context if earlier else standard(_context(near, sheets.scales)[:8192])
@@ -95,7 +98,10 @@ def newton_steps(scorer: Scorer, form: RowForm, sheets: Sheets, guess: Guess) ->
 def _plain_steps(
     scorer: Scorer, form: RowForm, sheets: Sheets, guess: Guess
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Also the features of their offset. An error in each row's score adds up over the rows."""
+    """The Newton steps before their bias is removed, and the features that predict that bias.
+
+    There is a bias because an error in each row's score adds up over the rows.
+    """
     near = _as_if_short(form, guess, sheets.lengths)
     context = robust(scorer.context, _context(near, sheets.scales))
     totals = _totals(scorer.weights, form, sheets, context)
@@ -112,7 +118,7 @@ def _plain_steps(
 
 
 def _as_if_short(form: RowForm, guess: Guess, lengths: np.ndarray) -> Guess:
-    """With the precision that one stretch of rows would give."""
+    """The same estimates, with the precision that one stretch of rows would give."""
     share = share_in_a_stretch(form.in_time, lengths)[:, None, None]
     identity = np.eye(guess.mean.shape[1])
     precision = (1 - share) * identity + share * (guess.whitening.mT @ guess.whitening)

@@ -21,7 +21,7 @@ class RowDesign(NamedTuple):
     covariates: np.ndarray  # [rows, c]
 
     def block(self, values: Any) -> Any:
-        """From values [n, rows, columns]."""
+        """Give simulated values [n, rows, columns] the observed gaps, and append the covariates."""
         xp = values.__array_namespace__()
         covariates = xp.asarray(self.covariates, values.dtype)
         repeated = xp.broadcast_to(covariates, (len(values), *covariates.shape))
@@ -37,7 +37,7 @@ class LocalScore(NamedTuple):
     weights: RowWeights
 
     def __call__(self, values: Any) -> Any:
-        """From values [n, rows, columns] to [n, p]."""
+        """The scores [n, p] of data sets [n, rows, columns]."""
         xp, history = values.__array_namespace__(), HISTORY * self.form.in_time
         with np.errstate(all="ignore"):
             cells = prepared(self.form, self.design.block(values))
@@ -47,7 +47,7 @@ class LocalScore(NamedTuple):
 
 
 class WithRows(NamedTuple):
-    """Ready-made summaries, and after them the `score` or, with none, the values of the data."""
+    """Ready-made summaries followed by the learned `score` or, if that is None, the raw data."""
 
     function: Callable[..., Any]
     score: LocalScore | None
