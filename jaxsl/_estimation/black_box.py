@@ -15,10 +15,9 @@ class BlackBox(NamedTuple):
     resolution: float  # the relative rounding error of a summary
     prior: Callable[[np.ndarray], Any]  # the prior's `Point` at positions [n, p]
     free_values: Callable[[Any], np.ndarray]  # those points' free parameters, on the user's scale
-    usable: Callable[[Any], Any]  # from all of the model's summaries
-    simulate: Callable[
-        ..., np.ndarray
-    ]  # (rng, positions, repeats=1, common=False): [n, repeats, d]
+    usable: Callable[[Any], Any]  # `Selection.usable`, for rows of all the model's summaries
+    # `simulate(rng, positions, repeats=1, common=False)` returns summaries [n, repeats, d].
+    simulate: Callable[..., np.ndarray]
     log_likelihoods: Callable[[Any, Any, np.ndarray], np.ndarray]  # (likelihood, state, [n, M, d])
 
     def log_prior(self, positions: np.ndarray) -> np.ndarray:

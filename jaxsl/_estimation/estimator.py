@@ -32,7 +32,7 @@ def log_likelihood_of(
 
 
 def log_likelihood_of_rows(likelihood: Likelihood, rows: Array, observed: Any, state: Any) -> Array:
-    """From summaries [M, d] that are already simulated, as `Selection.usable` gives them."""
+    """The log-likelihood of summaries [M, d] already simulated, as `Selection.usable` gives."""
     batch = from_rows(rows)
     estimate = Estimate(batch, log_share(batch.count, (~jnp.isnan(rows[:, 0])).sum()))
     return log_likelihood_of(likelihood, estimate, observed, state)
@@ -43,7 +43,7 @@ class _Totals(NamedTuple):
     finite: Array
     trials: Array
     example: Array
-    merit: Array  # of the example
+    merit: Array  # the example's rank: 0 if none, 1 if finite, 2 if also just redrawn
     rows: Any
     noise: Any
 
@@ -76,7 +76,7 @@ class Estimator:
     def estimate(
         self, theta: Any, noise: Any, redraw: Redraw, observed: Array, conditions: Conditions
     ) -> tuple[Estimate, Any, Any]:
-        """Also gives the noise with any that was cached, and all the summaries if asked to."""
+        """Return the `Estimate`, the noise with its new cache, and the rows if `returns_rows`."""
         simulator, kept = self.simulator, np.array(self.selection.kept)
         theta, size, failures = simulator.cast(theta), len(simulator.used), simulator.model.failures
         simulations = self.capacity or redraw.simulations
@@ -87,7 +87,7 @@ class Estimator:
             numbers = index * self.tile + jnp.arange(self.tile)
             masks = self.selection.masks(rows, observed, failures)
             finite, valid, trials = (mask & (numbers < simulations) for mask in masks)
-            # An example from the redrawn block changes at every accepted step.
+            # Prefer an example from the redrawn block, as it changes at every accepted step.
             merits = finite * (1 + (redraw.block_of(numbers) == redraw.block))
             return _Totals(
                 add_rows(so_far.sums, rows[:, kept] if len(kept) < size else rows, valid),

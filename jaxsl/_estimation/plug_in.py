@@ -1,10 +1,12 @@
-"""The Gaussian synthetic likelihood at many points at once, with its parts laid open."""
+"""The Gaussian synthetic likelihood at many points at once, with diagnostics for each."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsl._estimation.selection import log_share
+
+_LEAST_PIVOT = 1e-5  # a correlation matrix with a smaller Cholesky pivot counts as singular
 
 
 class PlugIn(NamedTuple):
@@ -15,7 +17,7 @@ class PlugIn(NamedTuple):
 
 
 def plug_in(rows: np.ndarray, observed: np.ndarray, resolution: float, shrinkage: float) -> PlugIn:
-    """From usable summaries [n, M, d]. A singular covariance gives -inf and an infinite Q."""
+    """Estimate from usable summaries [n, M, d]. A singular covariance gives -inf and Q = inf."""
     valid, trials = np.isfinite(rows[..., 0]), (~np.isnan(rows[..., 0])).sum(1)
     size, count, rows = len(observed), valid.sum(1), np.where(valid[..., None], rows, 0)
     divisor = np.maximum(count, 2)
@@ -29,7 +31,7 @@ def plug_in(rows: np.ndarray, observed: np.ndarray, resolution: float, shrinkage
     factor = np.linalg.cholesky(shrinkage * correlation + (1 - shrinkage + 1e-12) * np.eye(size))
     pivots = np.diagonal(factor, axis1=1, axis2=2)
     lost = size + 2 if shrinkage == 1 else 3
-    defined = varies.all(1) & (pivots.min(1) > 1e-5) & (count > lost)
+    defined = varies.all(1) & (pivots.min(1) > _LEAST_PIVOT) & (count > lost)
 
     inverse = np.linalg.inv(factor)
     residual = np.einsum("nij,nj->ni", inverse, (observed - mean) / sd)

@@ -14,7 +14,11 @@ class Selection(NamedTuple):
     pinned: tuple[int, ...] = ()
 
     def masks(self, rows: Any, observed: Any, failures: str) -> tuple[Any, Any, Any]:
-        """Which rows [..., d] did not fail, which the likelihood sees, and which are trials."""
+        """Return the masks `finite`, `valid` and `trials` of summaries [..., d].
+
+        A valid row is finite and matches the pinned summaries. The likelihood is multiplied by
+        the share of trials that are valid. A failed row is a trial only under "penalize".
+        """
         xp = rows.__array_namespace__()
         valid = finite = xp.all(xp.isfinite(rows), axis=-1)
         if self.pinned:
@@ -34,7 +38,7 @@ def everything(size: int) -> Selection:
 
 
 def log_share(valid: Any, trials: Any) -> Any:
-    """What the simulations that are left out add to the log-likelihood, from the two counts."""
+    """The log of the share of trials that are valid, which is added to the log-likelihood."""
     xp = valid.__array_namespace__()
     return xp.log(xp.maximum(valid, 1) / xp.maximum(trials, 1))
 

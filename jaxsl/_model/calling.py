@@ -25,7 +25,7 @@ def _parameters(function: Any) -> tuple[str, ...]:
 
 
 def call(function: Callable[..., Any], *arguments: Any, **offered: Any) -> Any:
-    """Call with the offered keywords that it declares: copies, as it may change them in place."""
+    """Call `function` with the offered keywords that it declares, copied as it may mutate them."""
     declared = {name: value for name, value in offered.items() if declares(function, name)}
     return function(*arguments, **copy.deepcopy(declared))
 

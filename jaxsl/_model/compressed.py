@@ -32,7 +32,7 @@ class Anchors(NamedTuple):
 class Forms(NamedTuple):
     """k functions of d scaled summaries, of which the first q are quadratic and the rest linear.
 
-    With anchors, the quadratic ones give way to the p means of a posterior over those.
+    With anchors, the q quadratic forms are replaced by θ's p posterior means over the anchors.
     """
 
     scaling: Scaling
@@ -51,7 +51,7 @@ class Compression(NamedTuple):
 
 
 def compressed(compression: Compression, rows: Any, xp: Any = np) -> Any:
-    """[..., d] to [..., size]. A summary that is not finite makes them all NaN."""
+    """Compress summaries [..., d] to [..., size]. One that is not finite makes its row NaN."""
     values = evaluated(compression.forms, rows, xp)[..., : compression.size]
     return scaled(compression.scaling, values, xp)
 

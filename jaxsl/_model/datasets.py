@@ -12,7 +12,7 @@ _ROUNDING = 1e-9  # relative: sums taken in another order may differ by this muc
 
 
 def as_numbers(part: Any) -> np.ndarray | None:
-    """The array that it amounts to, if it holds only numbers."""
+    """Return `part` as a numeric array, or None if it is ragged or holds anything but numbers."""
     try:
         array = np.asarray(part)
     except ValueError:  # its own parts differ in length
@@ -54,7 +54,7 @@ def same_data(first: Any, second: Any) -> bool:
 
 
 def stacked_data(datasets: list[Any], shapes: Any) -> Any:
-    """Along a new first axis. NaN pads the shorter ones, and stands for those that failed."""
+    """Stack data sets on a new first axis. NaN pads the short ones and fills the failed ones."""
     if isinstance(shapes, Mapping):
         return {k: stacked_data([x and x[k] for x in datasets], v) for k, v in shapes.items()}
     arrays = [np.full(shapes.shape, np.nan) if x is None else as_numbers(x) for x in datasets]

@@ -10,7 +10,7 @@ from jaxsl._model.calling import call, declares
 
 
 class WithGaps(NamedTuple):
-    """It treats every data set as the observed one was treated, and then summarises it.
+    """A `summarize` that first masks or recodes NaN, alike in simulated and observed data.
 
     An array is named by its key, a data frame's column by its label, and a bare array by None.
     """
@@ -69,5 +69,5 @@ def _where(chosen: Any, new: Any, values: Any) -> Any:
 
 
 def _library(values: Any) -> Any:
-    """NumPy or JAX, which the workers of a NumPy model must never load."""
+    """The array library of `values`, found without importing JAX, which workers must not load."""
     return values.__array_namespace__() if hasattr(values, "__array_namespace__") else np

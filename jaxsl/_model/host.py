@@ -30,8 +30,8 @@ from jaxsl._model.workers.task import Call, Job, over_parts
 from jaxsl.random._keys import random_keys
 
 _MOST_PROBES = 64  # draws from the prior, in search of one that works
-_MOST_REPEATS = 4  # counts can agree by chance
-_MOST_SHAPES = 16  # a length that varies can seem fixed, and a simulator may seldom give NaN
+_MOST_REPEATS = 4  # runs repeated with the same seed: one is too few, as counts can agree by chance
+_MOST_SHAPES = 16  # probes that may be spent looking for data of another length, or with NaN
 
 
 class Probing(NamedTuple):
@@ -40,7 +40,7 @@ class Probing(NamedTuple):
     seed: int = 0
     most: float = _MOST_PROBES
     observed: Any = None  # data, whose shape the simulator must be able to give
-    repeat: bool = False  # whether to test that a seed settles the result, even with no suspicion
+    repeat: bool = False  # whether to always test that the same seed gives the same data
     before_each: Callable[[], None] = lambda: None
 
 
@@ -91,7 +91,7 @@ class HostSimulator(Simulator):
     def stream_on_host(
         self, theta: Any, keys: np.ndarray, conditions: Conditions, lot: int
     ) -> Generator[tuple[np.ndarray, np.ndarray]]:
-        """Indices and their summaries, as they finish. Each row is a call of its own."""
+        """Yield (indices, summaries) as simulations finish. Each is a separate simulator call."""
         job, calls = self.job(conditions), self._calls(theta, keys, join=False)
         with self.workers.open(), closing(self.workers.stream(job, calls, lot)) as stream:
             for results in stream:
@@ -107,7 +107,7 @@ class HostSimulator(Simulator):
     def stream_data_on_host(
         self, theta: Any, keys: np.ndarray, inputs: Any
     ) -> Generator[list[tuple[int, Any]]]:
-        """The same with their indices, as they finish."""
+        """Yield lists of (index, data set) as simulations finish. A failure gives None."""
         job = self.job(Conditions(inputs, None))._replace(wants_data=True)
         calls, batched = self._calls(theta, keys, join=False), self.workers.batched
         with self.workers.open(), closing(self.workers.stream(job, calls)) as stream:
@@ -136,7 +136,7 @@ class HostSimulator(Simulator):
         return np.concatenate([self._rows(parts, item.size) for item, parts in results])
 
     def _calls(self, theta: Any, keys: np.ndarray, join: bool = True) -> list[Call]:
-        """A batched simulator gets each run of consecutive keys at one θ, which is one block."""
+        """Make one call per key or, if batched, one per run of consecutive keys at the same θ."""
         theta, starts = self._ordered(theta), np.ones(len(keys), bool)
         if self.workers.batched and join:
             follows = (np.diff(keys, axis=0) == (0, 1)).all(1)
@@ -184,9 +184,10 @@ def probed(blank: Simulator, inputs: Any, probing: Probing) -> HostSimulator:
 
 
 def _probes(simulator: HostSimulator, inputs: Any, probing: Probing) -> Probes:
-    """Simulate at draws from the prior, until one works and leaves no doubt."""
+    """Simulate from the prior until one run works, and repeatability and shape are settled."""
     probes = Probes()
-    observed = probing.observed if simulator.model.summarize else None  # else no length may vary
+    # Without `summarize` the data are the summaries, so their length cannot vary.
+    observed = probing.observed if simulator.model.summarize else None
 
     def simulate(theta: Any, keys: np.ndarray) -> Any:
         probing.before_each()
@@ -229,7 +230,7 @@ def _global_generators() -> bytes:
 
 
 def _repeat_is_inconclusive(probes: Probes, simulate: Callable[[], Any]) -> bool:
-    """Run the latest probe again, unless earlier repeats have settled the matter."""
+    """Repeat the last probe if needed. Return True if its match may be chance, as with counts."""
     data = probes.datasets[-1]
     if probes.repeatable and probes.repeats < _MOST_REPEATS:
         probes.repeats += 1
@@ -238,7 +239,7 @@ def _repeat_is_inconclusive(probes: Probes, simulate: Callable[[], Any]) -> bool
 
 
 def _unmatched(datasets: list[Any], observed: Any) -> bool:
-    """Whether all have one size, and the observed data another."""
+    """Whether the simulated data sets all have one shape, and the observed data another size."""
     if observed is None:
         return False
     if isinstance(datasets[0], Mapping) and hasattr(observed, "keys"):

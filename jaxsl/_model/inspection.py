@@ -37,7 +37,7 @@ _UNTRACEABLE = (
 def inspect_model(
     model: Model, inputs: Any = None, probing: Probing | None = None
 ) -> tuple[Simulator, Any]:
-    """The model's `Simulator`, and its inputs (or these instead) as arrays in its precision."""
+    """Return the model's `Simulator`, and `inputs` (by default the model's) in its precision."""
     simulator, inputs = traced(model, inputs)
     if model.simulate is None:
         raise ValueError(
@@ -53,7 +53,7 @@ def inspect_model(
 
 
 def traced(model: Model, inputs: Any) -> tuple[Simulator, Any]:
-    """What is known without running anything: only the prior, unless JAX can trace the rest."""
+    """Like `inspect_model`, but run nothing. If JAX cannot trace the simulator, trace the prior."""
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a jaxsl.Model, but got {type(model).__name__}. "
@@ -163,7 +163,7 @@ def _traced_simulator(model: Model, dtype: np.dtype, inputs: Any) -> Simulator:
 
 
 def repeatable_program(culprit: str, function: Callable[..., Any], *shapes: Any) -> Program:
-    """A number drawn outside JAX would be frozen into the program, and differs between traces."""
+    """Trace `function`, and refuse it if two traces differ, as when it draws outside JAX."""
     with TRACING:
         program = program_of(function, *shapes)
         if program.digest in _repeatable or program_of(function, *shapes).digest == program.digest:

@@ -11,12 +11,12 @@ from jaxsl._model.inspection import TRACING, size_in_bytes
 from jaxsl._model.rewriting.lifting import Lifted, is_costly, lifted
 from jaxsl._model.simulator import RAW_KEY, Conditions, Simulator
 
-_MOST_BYTES = 2**14  # of one simulation's noise. More is quicker to draw than to fetch from memory
+_MOST_BYTES = 2**14  # the most noise to store per simulation: more is quicker to draw than to fetch
 
 
 @dataclass(frozen=True)
 class LiftedSimulator(Simulator):
-    """From the same keys, it gives the same summaries."""
+    """A simulator split into `noise` and the rest. The same keys give the same summaries."""
 
     halves: Lifted = field(kw_only=True, compare=False)
 
@@ -34,7 +34,7 @@ class LiftedSimulator(Simulator):
 
 
 def with_noise_lifted(simulator: Simulator, conditions: Conditions) -> Simulator:
-    """The simulator itself, if it has nothing to gain."""
+    """Return a `LiftedSimulator` if there is noise worth storing, or else `simulator` itself."""
     if simulator.has_noise or not simulator.rewrites:
         return simulator
     if (halves := _halves(simulator, *_form(conditions))) is None:

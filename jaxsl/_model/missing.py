@@ -23,8 +23,9 @@ from jaxsl._statistics.distances import rank_distances
 from jaxsl.random._keys import random_keys
 from jaxsl.summaries import exchangeable, series
 
-_SIMULATIONS, _MOST_BYTES = 256, 2**26  # from the prior, if JAX can run them
-_NEAREST = 32  # of those. The rest may have NaN from an overflow, far from the data
+_SIMULATIONS = 256  # prior simulations of a JAX model, run to see where it gives NaN
+_MOST_BYTES = 2**26  # fewer are run if their data would take more memory than this
+_NEAREST = 32  # only those nearest the data are read: distant ones may have NaN from overflow
 
 
 def heeding_gaps(simulator: Simulator, data: Any, conditions: Conditions) -> Simulator:
@@ -37,10 +38,10 @@ def heeding_gaps(simulator: Simulator, data: Any, conditions: Conditions) -> Sim
     missing, recoded = [], []
     for name, own in gaps.items():
         made = [np.isnan(np.asarray(x[name], float)) for x in found]
-        made = [x for x in made if not x.all()]  # which is how a simulation fails
+        made = [x for x in made if not x.all()]  # data that are all NaN mark a failed simulation
         if not any(x.any() for x in made):
             _require_same_shape(own, made)
-            missing += [name] * (not is_ready)  # which leave out missing cells by themselves
+            missing += [name] * (not is_ready)  # ready-made summaries skip missing cells
         elif is_ready and not all(np.array_equal(x, made[0]) for x in made):
             recoded.append(name)
     if not (missing or recoded):
@@ -50,7 +51,7 @@ def heeding_gaps(simulator: Simulator, data: Any, conditions: Conditions) -> Sim
 
 
 def ready_made(summarize: Any) -> Callable[..., Any] | None:
-    """Which of the ready-made summaries it is, if any."""
+    """Return `exchangeable` or `series` if `summarize` is or wraps one, and otherwise None."""
     function = summarize.function if isinstance(summarize, WithGaps) else summarize
     return function if function in (exchangeable, series) else None
 
@@ -61,7 +62,7 @@ def timing_out(summarize: Any) -> tuple[Any, ...]:
 
 
 def with_summarize(simulator: Simulator, summarize: Any, conditions: Conditions) -> Simulator:
-    """It runs no simulation, and leaves out any shortcut, which gives the old summaries."""
+    """Replace `summarize`, without simulating. A shortcut gives the old summaries, so it goes."""
     model = simulator.model.replace(summarize=summarize, shortcut=None, _traces=None)
     if not isinstance(simulator, HostSimulator):
         return inspect_model(model, conditions.inputs)[0]
@@ -84,7 +85,7 @@ def _require_same_shape(gaps: np.ndarray, made: list[np.ndarray]) -> None:
 def _like_the_data(
     simulator: Simulator, data: Any, conditions: Conditions, filled: bool
 ) -> list[Any]:
-    """Simulated data sets. Those of a NumPy model are costly, so its probes must do."""
+    """Prior simulations near the data. A NumPy model is costly, so its probes are used instead."""
     if simulator.on_host:
         return simulator.probed.worked
     count = int(np.clip(_MOST_BYTES // size_in_bytes(simulator.data_shapes), 8, _SIMULATIONS))
@@ -97,7 +98,7 @@ def _like_the_data(
 
 @functools.lru_cache(4)
 def _from_prior(simulator: Simulator, filled: bool) -> Callable[..., Any]:
-    """Data and their summaries. If `filled`, those are of data with the mean in place of NaN."""
+    """Compile a prior-predictive draw of data and summaries. `filled` mean-imputes NaN first."""
 
     def one(keys: Any, conditions: Conditions) -> Any:
         prior, inputs = simulator.prior, conditions.inputs

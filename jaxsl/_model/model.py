@@ -167,12 +167,12 @@ class Model:
 
 
 def _rebuild(fields: dict[str, Any]) -> Model:
-    """Pickles name this function, so it keeps its name and its place."""
+    """Unpickle a `Model`. Saved pickles refer to this function, so do not rename or move it."""
     return Model(**fields)
 
 
 def _comparable(value: Any) -> Hashable:
-    """A stand-in while `value` lives: data compare by value, and functions by identity."""
+    """A key that compares data by value and functions by identity, valid while `value` lives."""
     if value is None or isinstance(value, bool | int | float | str | np.dtype | MethodType):
         return type(value), value
     if isinstance(value, np.ndarray | np.generic | jax.Array):

@@ -14,7 +14,7 @@ from jaxsl._model.workers.task import over_parts
 
 
 def as_simulated(simulator: Simulator, data: Any, any_length: bool = False) -> tuple[Any, Any]:
-    """The data as arrays to store, or None if they cannot be; and as `summarize` gets them."""
+    """Return the data twice: as arrays to store (None if not numeric), and as `summarize` needs."""
     expected, made = simulator.data_shapes, simulator.probed.worked
     if not isinstance(expected, Mapping):
         if hasattr(data, "data_vars") and len(data.data_vars) == 1:
@@ -43,7 +43,7 @@ def numeric(data: Any) -> Any:
 def _match(
     simulator: Simulator, value: Any, expected: Any, made: list[Any], what: str, any_length: bool
 ) -> tuple[Any, Any]:
-    """`made` is this part of each simulation that a NumPy model has run."""
+    """`as_simulated` for one part of the data. `made` holds that part of a NumPy model's probes."""
     example = made[0] if made else np.zeros(())
     if hasattr(example, "columns"):
         value = _with_columns(value, example, what)
@@ -56,7 +56,7 @@ def _match(
         )
     # Without summarize, the data are the summaries, and cannot vary in length.
     shapes = [np.shape(x) for x in made if simulator.model.summarize] or [expected.shape]
-    if any_length and expected.ndim:  # an axis whose sizes differ may have any
+    if any_length and expected.ndim:  # with two lengths listed, axis 0 may have any length
         shapes.append((0, *expected.shape[1:]))
     array = _match_array(value, expected, shapes, what)
     narrow = as_arrays(array, simulator.dtype, "data")
@@ -66,7 +66,7 @@ def _match(
 
 
 def _with_columns(value: Any, example: Any, what: str) -> Any:
-    """Columns go by name, unless those of one side are only numbered."""
+    """Match the data's columns to the example's by name, or by position if either is unnamed."""
     wanted = list(example.columns)
     labels = list(value.keys()) if hasattr(value, "keys") else []
     names = renamed(labels, wanted)

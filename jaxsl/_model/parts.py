@@ -9,20 +9,20 @@ class Part(ABC):  # noqa: B024
     """A likelihood, covariance estimator, proposal or refresh. It keys compiled code."""
 
     def __repr__(self) -> str:
-        # No address, so that the next process prints the same and a checkpoint knows it.
+        # Memory addresses are left out, so that the text matches a checkpoint's in a new process.
         fields = [f"{name}={x!r}" for name, x in vars(self).items() if " at 0x" not in repr(x)]
         return f"{type(self).__name__}({', '.join(fields)})"
 
     @property
     def _is_keyable(self) -> bool:
-        """Whether equal parts compute the same. Of a user's, only a trace can tell."""
+        """Whether equal parts must compute the same. For a user's part, only a trace can tell."""
         return type(self).__module__.startswith("jaxsl.") and all(
             map(is_keyable, vars(self).values())
         )
 
 
 def is_keyable(value: Any) -> bool:
-    """Whether that holds for all the parts in it."""
+    """Whether every `Part` within `value` can key compiled code without being traced."""
     if isinstance(value, Part):
         return value._is_keyable
     if dataclasses.is_dataclass(value):

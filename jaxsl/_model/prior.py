@@ -47,12 +47,12 @@ class Parameter(NamedTuple):
 class Point(NamedTuple):
     theta: dict[str, Array]  # with fixed and deterministic values
     log_density: Array  # of the position, Jacobian included
-    log_factor: Array  # the part of it that drawing site by site ignores
+    log_factor: Array  # the factor, observed and scaled terms, which `Prior.draw` ignores
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Hashable, so that models with the same prior share its compiled code."""
+    """The traced prior. It is hashable, so models with the same prior share compiled code."""
 
     program: Program | None  # None until it has been traced
     model: Model = field(compare=False)
@@ -69,7 +69,7 @@ class Prior:
 
     @property
     def free_names(self) -> list[str]:
-        """Of every entry of the free parameters, on the user's scale."""
+        """The name of each scalar entry of the free parameters, on the user's scale."""
         return [entry for item in self.free for entry in entry_names(item.name, item.shape)]
 
     @property
@@ -100,7 +100,7 @@ class Prior:
         return Point(theta, jnp.where(jnp.isfinite(total), total, -jnp.inf), log_factor)
 
     def draw(self, raw_key: Array, inputs: Any, centre: Array) -> Array:
-        """A position drawn site by site. Improper sites spread around `centre`."""
+        """Draw a position by ancestral sampling. Improper sites are scattered around `centre`."""
         centres, pieces = self._split(centre), []
         keys = (as_key(raw_key + np.array([index, 0], np.uint32)) for index in itertools.count())
 
@@ -292,7 +292,7 @@ def _onto_bounds(support: Any, value: Array) -> Array:
 
 
 def _is_improper(distribution: Any) -> bool:
-    """A masked distribution is flat, so its own draws say nothing of it."""
+    """Whether the prior is flat. A masked one is, although it draws from its base distribution."""
     masked = isinstance(distribution, MaskedDistribution) and distribution._mask is not True
     if masked or isinstance(distribution, ImproperUniform):
         return True

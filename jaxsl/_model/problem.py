@@ -61,9 +61,9 @@ def bind(
 def bind_without_simulating(
     model: Model, data: Any, summaries: Any, inputs: Any, names: list[str]
 ) -> Problem:
-    """Where JAX cannot trace the simulator, the summaries take their shapes from the observation.
+    """Like `bind`, but an untraceable model's summaries take their shapes from the observation.
 
-    `names` label a bare vector of summaries, if they are as many.
+    `names` labels a bare vector of summaries, if the two have the same length.
     """
     _require_one(data, summaries)
     simulator, arrays = traced(model, inputs)
@@ -72,7 +72,7 @@ def bind_without_simulating(
     summaries = None if summaries is None else _compressed_like(model, summaries)
     if (given := data) is not None:
         batched = bool(model._workers and model._workers.batched)
-        # With no simulation to go by, the data are taken to have the form that it would.
+        # With no simulation to compare with, assume that the data are in the simulator's format.
         if batched or not (model.summarize and hasattr(data, "columns")):
             data = list(data) if isinstance(data, tuple | range) else data
             given = as_arrays(data, simulator.dtype, "data")
@@ -87,7 +87,7 @@ def bind_without_simulating(
         parts = {"summary": vector}
     shapes = tuple((name, np.shape(part)) for name, part in parts.items())
     simulator = dataclasses.replace(simulator, parts=shapes)
-    # What was dropped need not have been observed.
+    # Summaries that the user has dropped may be absent from `summaries=`.
     check_summaries(simulator, all_known=given is not None)
     observed = np.concatenate([np.ravel(part) for part in parts.values()]).astype(float)
     conditions = Conditions(arrays, given if declares(model.summarize, "observed") else None)
@@ -150,7 +150,7 @@ def _require_data_optional(simulator: Simulator, conditions: Conditions) -> None
 
 
 def _compressed_like(model: Model, summaries: Any) -> Any:
-    """A model from `compress` also takes the summaries that it compresses."""
+    """Compress the observed summaries if the model is from `compress` and they are still raw."""
     if not isinstance(own := model.summarize, Compressed):
         return summaries
     if labelled := _labelled(summaries):
@@ -192,7 +192,7 @@ def _match_summaries(names: list[str], all_names: list[str], summaries: Any) -> 
 
 
 def _labelled(summaries: Any) -> dict[str, Any] | None:
-    """Summaries that come with names, as in a dict or a pandas series."""
+    """Return named summaries (a dict or a pandas series) as a dict, or None if they are unnamed."""
     names = list(summaries.keys()) if hasattr(summaries, "keys") else [None]
     if not all(isinstance(name, str) for name in names):
         return None

@@ -20,9 +20,9 @@ from jaxsl._model.tracing import forget_users_traces, trace
 @dataclass(frozen=True)
 class Program:
     digest: str  # of the operations and constants, but not of names, files or comments
-    opaque: tuple[Any, ...]  # what has no value to compare, such as a callback to Python
+    opaque: tuple[Any, ...]  # objects that cannot be digested, such as a callback to Python
     largest_draw: int = 0  # the most bytes that it makes from a key at once
-    all_bytes: int = field(default=0, compare=False)  # of every value made, as if none were freed
+    all_bytes: int = field(default=0, compare=False)  # the total size of all intermediates
 
 
 _known: WeakKeyDictionary[Any, Program] = WeakKeyDictionary()  # most inner jaxprs are JAX's own
@@ -74,7 +74,7 @@ def _text(value: Any, opaque: list[Any]) -> str:
 
 
 def _operations(jaxpr: Any, constants: Any, opaque: list[Any]) -> str:
-    """Each value is known by how it was made, so order and unused work do not count."""
+    """Digest a jaxpr by how its outputs are computed, so order and unused work do not count."""
     made = {x: _digest(index, x.aval) for index, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     made |= {x: _text(item, opaque) for x, item in zip(jaxpr.constvars, constants, strict=False)}
 
@@ -92,7 +92,7 @@ def _operations(jaxpr: Any, constants: Any, opaque: list[Any]) -> str:
 
 
 def settings_of(equation: Any, opaque: list[Any] | None = None) -> list[str]:
-    # Beside an inner program, a function is only the rule for its derivative.
+    # If an operation has an inner program, skip its name and its functions (derivative rules).
     nests = any(jaxprs_in_params(equation.params))
     return [
         _text(item, [] if opaque is None else opaque)

@@ -25,7 +25,7 @@ RAW_KEY = jax.ShapeDtypeStruct((2,), np.uint32)  # the data of a Threefry key
 
 
 class Conditions(NamedTuple):
-    """What compiled code takes as arguments, so that new values need no compilation."""
+    """The inputs and data. Compiled code takes them as arguments, so new values compile nothing."""
 
     inputs: Any
     data: Any  # the observed data, only if `summarize` declares `observed=`
@@ -36,8 +36,8 @@ class Probes:
     """The simulations that showed what a NumPy simulator returns."""
 
     positions: list[np.ndarray] = field(default_factory=list)
-    datasets: list[Any] = field(default_factory=list)  # as it made them, or None where it failed
-    repeats: int = 0  # of some of them, with the same seed
+    datasets: list[Any] = field(default_factory=list)  # each one's output, or None if it failed
+    repeats: int = 0  # how many were run a second time with the same seed
     repeatable: bool = True  # whether each repeat gave the same data
 
     @property
@@ -55,7 +55,7 @@ class Probes:
 
 @dataclass(frozen=True)
 class Simulator:
-    """Hashable, so that it keys compiled programs."""
+    """A model's traced functions. It is hashable, and is the cache key for compiled programs."""
 
     prior: Prior
     dtype: np.dtype
@@ -80,7 +80,7 @@ class Simulator:
 
     @property
     def has_noise(self) -> bool:
-        """Whether there is more to store than a key."""
+        """Whether the model draws its noise with a `noise` function, and not from a bare key."""
         return (self.model.shortcut or self.model).noise is not None
 
     @property
@@ -89,7 +89,7 @@ class Simulator:
 
     @property
     def used(self) -> list[int]:
-        """Which of `all_names` the user has not dropped."""
+        """The indices in `all_names` of the summaries that the user has not dropped."""
         owners = [name for name, shape in self.parts for _ in entry_names(name, shape)]
         pairs = enumerate(zip(self.all_names, owners, strict=True))
         return [index for index, names in pairs if not set(names) & set(self.model._dropped)]
@@ -133,7 +133,7 @@ class Simulator:
         return self.run(self.written_summaries, theta, noise, conditions)
 
     def run(self, function: Callable[..., Any], theta: Any, noise: Any, conditions: Any) -> Any:
-        """`function(theta, given, conditions)`, with the noise given as `simulate` takes it."""
+        """Call `function(theta, given, conditions)`. `given` is the drawn noise, or a PRNG key."""
         return self._on_noise(function, (theta, noise, conditions), self.has_noise, child)
 
     def _on_noise(
@@ -168,7 +168,7 @@ class Simulator:
     def data(self, theta: dict[str, Array], raw_key: Array, inputs: Any) -> Any:
         """One data set from the real simulator, by the samplers that a fit uses.
 
-        Keys are derived as JAX derives them, so other draws are the ones that the user would get.
+        Keys are derived as in JAX, so samplers that are not rewritten give their usual draws.
         """
         noise = self._noise(self.model.noise, raw_key, inputs, child_as_written)
         drawn = self.model.noise is not None

@@ -1,7 +1,7 @@
-"""Tracing that sees the values of today, in a user's inner jits and scans too.
+"""Tracing that reads the current values of a user's globals, even in inner jits and scans.
 
-JAX keeps its traces of those, with the values that they read then. It files them by the named axes
-in scope, so under an unused axis with a new name it traces them again.
+JAX caches its traces of those inner functions, with the values that they read at the time. The
+cache is keyed by the named axes in scope, so a new, unused axis name makes JAX trace them again.
 """
 
 import os
@@ -19,12 +19,16 @@ from jaxsl._xla.constants import forget_constants
 
 _LIBRARIES = Path(jax.__path__[0], "_src"), Path(numpyro.__path__[0]), Path(__file__).parents[1]
 _UNCHANGING = tuple(f"{folder}{os.sep}" for folder in _LIBRARIES)
-_MOST_AXES = 100  # JAX never frees the traces under an old one, which may take 2 MB
+_MOST_AXES = 100  # JAX keeps each old axis's traces (up to 2 MB), so clear them this often
 _axis, _holds_users_traces = 0, False
 
 
 def forget_users_traces(always: bool = False) -> None:
-    """Unless `always`, only if a trace has shown any. One that JAX has inlined does not show."""
+    """Make JAX trace the user's inner jits and scans again.
+
+    Unless `always` is set, that happens only if an earlier trace was seen to contain one. Those
+    that JAX has inlined cannot be seen.
+    """
     global _axis, _holds_users_traces
     forget_constants()
     if always or _holds_users_traces:
@@ -35,16 +39,16 @@ def forget_users_traces(always: bool = False) -> None:
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
-    """The jaxpr, and the structure of its outputs."""
+    """Return the jaxpr of `function`, and the pytree structure of its outputs."""
     global _holds_users_traces
-    # A new function each time, since JAX would keep its trace of this one too.
+    # Wrap it in a new lambda each time, or JAX would reuse its cached trace of `function`.
     tracer = jax.make_jaxpr(
         lambda *x: function(*x), axis_env=[(("jaxsl", _axis), 1)], return_shape=True
     )
     try:
         traced, outputs = tracer(*arguments)
     except BaseException:
-        _holds_users_traces = True  # of whatever came before the fault
+        _holds_users_traces = True  # JAX may have cached inner traces before the error
         raise
     if _has_users_parts(traced.jaxpr):
         _holds_users_traces = True
@@ -54,7 +58,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
 def up_to_date(
     function: Callable[..., Any], adapt: Callable[[Any], Any] = lambda x: x
 ) -> Callable[..., Any]:
-    """`function`, using none of the traces that have been forgotten. `adapt` changes its jaxpr."""
+    """Wrap `function` so that it uses no stale traces. `adapt` transforms its jaxpr."""
 
     def evaluated(*arguments: Any) -> Any:
         traced, structure = trace(function, *arguments)

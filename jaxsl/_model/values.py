@@ -10,7 +10,7 @@ from jaxsl._model.prior import Prior
 
 
 def stacked(prior: Prior, theta: Any, what: str) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
-    """Each free parameter as [n, ...], and the batch shape that the n values came in."""
+    """Return the n values of each free parameter as [n, ...], and their original batch shape."""
     names = [item.name for item in prior.free]
     if not hasattr(theta, "keys"):
         raise TypeError(f"{what} must be a dict with values for {names}, but got {theta!r}.")

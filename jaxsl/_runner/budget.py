@@ -13,7 +13,7 @@ from jaxsl._runner.devices import agreed
 from jaxsl._runner.memory import default_memory
 
 WARMUP_SHARE = 0.7  # of a budget, so that some is left for draws
-_GRACE_SECONDS = 1.0
+_GRACE_SECONDS = 1.0  # how far work may run past the deadline before it is abandoned
 _REASONS = (None, "max_seconds", "interrupt")
 
 
@@ -25,7 +25,7 @@ class Budget:
     interrupted: threading.Event = field(default_factory=threading.Event)
     simulations: int = 0
     started: float = field(default_factory=lambda: time.perf_counter())
-    _allowed: tuple[float, int, float] = (1.0, 0, 0.0)
+    _allowed: tuple[float, int, float] = (1.0, 0, 0.0)  # the arguments of the last `allow`
     _found_late: float | None = None
 
     @property
@@ -64,7 +64,7 @@ class Budget:
         return time.perf_counter() - self._found_late > _GRACE_SECONDS
 
     def limit(self, reason: str) -> str:
-        """As the user wrote it, such as "max_seconds=60"."""
+        """The limit named by `reason`, as the user wrote it, such as "max_seconds=60"."""
         value = getattr(self, reason)
         return f"{reason}={value:,.0f}" if value >= 1000 else f"{reason}={value:g}"
 

@@ -23,7 +23,7 @@ _MOST_VALUES_ON_DEVICE = 2**23
 
 
 class Chains(NamedTuple):
-    """Leaves [chains, ...], on the host."""
+    """The keys and states of all chains, as NumPy arrays with a leading axis of chains."""
 
     keys: np.ndarray  # fixed: a step's randomness comes from these and the step's number alone
     states: ChainState
@@ -57,14 +57,14 @@ def joined(traces: list[Any], axis: int = 1) -> Any:
 
 
 def stored_as(template: Chains, stored: Chains) -> Chains:
-    """A file keeps the leaves of a part's own state, but not the classes that held them."""
+    """Give `stored` the structure of `template`, as a checkpoint keeps arrays but no classes."""
     chains = jax.tree.structure(template).unflatten(jax.tree.leaves(stored))
     noise = jax.tree.map(_retiled, chains.states.noise, template.states.noise)
     return chains._replace(states=chains.states._replace(noise=noise))
 
 
 def _retiled(noise: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Stored noise [chains, tiles, tile, ...], from a layout that had other tiles."""
+    """Regroup stored noise [chains, tiles, tile, ...] into the tiles of `like`."""
     if noise.shape == like.shape:
         return noise
     flat = noise.reshape(len(noise), -1, *noise.shape[3:])
@@ -115,7 +115,7 @@ def tile_arguments(run: Run, tile: int = 0, length: int = 1, mcwm: bool = False)
 
 
 def _program(runner: Runner, run: Run, tiles: int) -> Callable[..., Any]:
-    """From a tile's number and its arguments to what `run_tile` gives."""
+    """Compile `run_tile`, and return a function of a tile's number and arguments that runs it."""
     example, function, width = tile_arguments(run), run_tile, 1
     if run.accelerated and runner.together and tiles == 1:
         each = run.group * run.transition.estimator.tile
@@ -168,6 +168,7 @@ def _run_chunk(runner: Runner, run: Run, length: int, mcwm: bool) -> tuple[Chain
 
 
 def _most_calls(run: Run) -> int:
+    """The most calls of the step in one chunk, which the size of a tile's trace limits."""
     estimator = run.transition.estimator
     rows = 2 + estimator.returns_rows * (estimator.capacity or 0)
     values = rows * len(estimator.simulator.used) + 5 * estimator.simulator.prior.size + 24
@@ -178,13 +179,13 @@ def _most_calls(run: Run) -> int:
 
 
 def _chunk_length(runner: Runner, run: Run, mcwm: bool) -> int:
-    """Steps that take a moment. The clock sets this, but the draws do not depend on it."""
+    """The steps in the next chunk, from the measured pace. The draws do not depend on it."""
     length, count = 1.0, len(run.positions)
     if (pace := runner.log.forecast.latest_pace) is not None:
         rounds = -(-count // run.group // (devices.workers() * jax.process_count()))
         seconds = min(rounds * _SECONDS_PER_TILE, _LONGEST_CHUNK_SECONDS)
         per_step = pace * count * int(run.settings.simulations) * (1 + mcwm)
         length = max(min(seconds, runner.budget.seconds_left) / per_step, 1)
-    if run.accelerated:  # whole scans, of which a start takes one call
+    if run.accelerated:  # use whole scans; starting the chains takes up one call
         length = SCAN_LENGTH * max(length // SCAN_LENGTH, 1) - (not (run.started or mcwm))
     return int(devices.agreed(min(length, (_most_calls(run) - 1) // (1 + mcwm))))

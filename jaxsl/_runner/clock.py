@@ -4,7 +4,7 @@ from jaxsl._runner.runner import Runner
 
 
 class Clock:
-    """It counts each second as compiling, as warm-up or as sampling."""
+    """Splits the elapsed time into compilation, warm-up and sampling."""
 
     def __init__(self, runner: Runner, earlier: dict[str, float]) -> None:
         """`earlier` holds the seconds of the calls that this one resumes."""
@@ -19,7 +19,7 @@ class Clock:
         return dict(self.seconds)
 
     def attrs(self, simulations_sampling: int) -> dict[str, float]:
-        """Every simulation that did not make a kept draw counts as warm-up."""
+        """The costs to record in a result. Simulations not spent on sampling count as warm-up."""
         total = self.runner.budget.simulations + self.runner.log.uncounted
         seconds = {f"seconds_{name}": value for name, value in self.read().items()}
         return seconds | {"simulations_warmup": int(total - simulations_sampling)}

@@ -24,13 +24,13 @@ _background = ThreadPoolExecutor(4, "jaxsl-compile")
 
 
 def seldom_run(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a function that takes longer to optimise than it will ever run."""
+    """Mark a function to compile without optimisation, which would cost more time than it saves."""
     vars(function)["seldom_run"] = True
     return function
 
 
 class Compiler:
-    """One call's way to compiled code. It counts the seconds spent waiting for that."""
+    """Fetches compiled code for one public call, and counts the seconds spent waiting for it."""
 
     def __init__(self) -> None:
         self.seconds = 0.0
@@ -125,7 +125,7 @@ def execute(executable: Any, *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, executable(*arguments))
 
 
-@lru_cache(16)  # XLA takes milliseconds to say. A longer memory would keep old programs alive
+@lru_cache(16)  # XLA takes milliseconds to answer, but a larger cache would keep old programs alive
 def memory_of(executable: Any) -> int:
     """The bytes that it needs to run, intermediate values included."""
     if (found := executable.memory_analysis()) is None:

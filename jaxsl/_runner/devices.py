@@ -37,14 +37,14 @@ def workers() -> int:
 
 @contextmanager
 def one_blas_thread() -> Generator[None]:
-    """Our matrices are small: BLAS threads would fight ours, and change the rounding."""
+    """Limit BLAS to one thread. More would compete with our threads, and change the rounding."""
     # Some libraries have one limit for the process. The first of overlapping fits notes the
     # original limit, at the bottom of the stack, and the last one to end restores it.
     limit = functools.partial(_blas().limit, limits=1, user_api="blas")
     limited = _blas_keeper.submit(lambda: _blas_limits.append(limit().__enter__()))
     try:
         awaited(limited)
-        with limit():  # others have one for each thread
+        with limit():  # other libraries have a limit for each thread
             yield
     finally:
         awaited(_blas_keeper.submit(lambda: _blas_limits.pop().__exit__(None, None, None)))
@@ -56,7 +56,7 @@ def device_of(tile: int) -> Any:
 
 
 def memory_limit() -> float:
-    """Of one device. A CPU has none of its own."""
+    """The bytes of memory on one device, or infinity for a CPU."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
 
 
@@ -71,7 +71,7 @@ def map_tiles(work: Callable[[int], Any], count: int) -> list[Any]:
 
 
 def map_locally(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """For work that is mostly the host's, and so uses its cores even where there is a GPU."""
+    """Map `work` over `items` on threads, using all of the host's cores even if it has a GPU."""
     return _map(max(workers(), cores()), work, items)
 
 

@@ -33,7 +33,7 @@ class Outcome(NamedTuple, Generic[T]):
         return self.latest
 
     def unless_interrupted(self) -> "Outcome[T]":
-        """For a method that makes do when a budget runs out, but gives nothing after Ctrl-C."""
+        """Return this outcome if a budget ran out or the method ended, but raise after Ctrl-C."""
         if self.stopped == "interrupt":
             raise Stopped(self.stopped)
         return self
@@ -66,7 +66,7 @@ def attempt(work: Callable[..., T], *arguments: Any) -> Outcome[T]:
 
 
 def completed(steps: Generator[Any, None, T]) -> T:
-    """What a generator returns, for a caller that has no use for anything less."""
+    """Run a generator to its end and return its return value, ignoring what it yields."""
     while True:
         try:
             next(steps)

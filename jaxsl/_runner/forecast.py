@@ -7,23 +7,24 @@ from jaxsl._runner.devices import workers
 
 _TYPICAL_STEPS = 7000  # over all chains, warm-up included
 _ENOUGH_SECONDS = 1.0  # of simulating, to judge the pace by
-_WORTH_SAYING, _HOURS = 60.0, 3600.0
+_WORTH_SAYING = 60.0  # seconds: a shorter run gets no forecast
+_HOURS = 3600.0  # seconds: for a longer run, the forecast also suggests `emulate`
 _EMULATED = 5000  # simulations in a typical call of emulate
 
 
 def typical_effort(parameters: int, summaries: int) -> tuple[int, float]:
-    """M, and the simulations in all."""
+    """Return a typical run's simulations per step, M, and its total number of simulations."""
     per_step = 8 * round((24 + 2 * summaries + summaries**2 / 5) / 8)
     return per_step, per_step * _TYPICAL_STEPS * (1 + parameters / 4)
 
 
 class Forecast:
-    """Judges the pace from the end of the first simulation, which also pays for starting up."""
+    """Predicts the run time. Timing starts after the first simulation, which includes start-up."""
 
     def __init__(self, simulations: float | None = None) -> None:
         self.simulations = simulations  # None once there is nothing more to say
-        self.pace = 0.0  # seconds a simulation, once one has been found slow enough to matter
-        self.latest_pace: float | None = None  # in the last chunk of steps, which sizes the next
+        self.pace = 0.0  # seconds per simulation, or 0 until enough have been timed
+        self.latest_pace: float | None = None  # that of the last chunk, which sizes the next
         self.restart()
 
     def restart(self) -> None:

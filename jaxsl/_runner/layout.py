@@ -13,28 +13,29 @@ from jaxsl._model.inspection import size_in_bytes
 from jaxsl._model.simulator import Simulator
 
 CACHE_BYTES = 2**30  # of stored noise, over all tiles in flight
-_MOST_LANES = 2**22  # on an accelerator, which is full long before
-_LOT_TILES = (2**8, 2**11, 2**14, 2**17)  # few, as each is compiled
+_MOST_LANES = 2**22  # simulations at once on an accelerator, which is saturated well before this
+_LOT_TILES = (2**8, 2**11, 2**14, 2**17)  # an accelerator's tile sizes: few, as each is compiled
+_CORE_CACHE_BYTES = 2**18  # a CPU tile's noise and data should fit in this much cache
 
 
 def lanes(simulator: Simulator) -> int:
-    """Simulations to run side by side, if memory is no object."""
+    """How many simulations to run side by side, given unlimited memory."""
     if simulator.accelerated:
         return _MOST_LANES
-    fitting = 2 ** int(math.log2(max(2**18 // max(simulator.width, 1), 1)))
-    # Below a vector's width nothing vectorises, which costs more than leaving the cache.
+    fitting = 2 ** int(math.log2(max(_CORE_CACHE_BYTES // max(simulator.width, 1), 1)))
+    # Prefer at least 32: fewer would not vectorise, which costs more than overflowing the cache.
     return min(max(fitting, min(32, max(2**26 // max(simulator.width, 1), 1))), 1024)
 
 
 def lot_tile(simulator: Simulator, room: int, count: int) -> int:
-    """For `count` simulations outside the chains. On an accelerator, half is at most padding."""
+    """The tile size for `count` simulations outside the chains, chosen to limit the padding."""
     if not simulator.accelerated:
         return room
     return min(max([_LOT_TILES[0], *(tile for tile in _LOT_TILES if tile <= 2 * count)]), room)
 
 
 def chains_per_tile(simulator: Simulator, room: int, chains: int) -> int:
-    """On a CPU. Where this does not divide the chains, the last tile is padded."""
+    """How many chains share a tile on a CPU. If there is a remainder, the last tile is padded."""
     if simulator.on_host:  # one call per step keeps every worker busy
         return chains
     most = max(room // max(8, auto_tile(simulator)), 1)
@@ -44,7 +45,7 @@ def chains_per_tile(simulator: Simulator, room: int, chains: int) -> int:
 
 
 def accelerator_tile(room: int, chains: int, simulations: int) -> tuple[int, int]:
-    """The chains in a tile, and the simulations of each that run at once."""
+    """Return the number of chains in a tile, and how many simulations each runs at once."""
     devices = jax.device_count()
     rounds = -(-chains // (devices * room))
     group = -(-chains // (devices * rounds))
@@ -66,10 +67,10 @@ def auto_tile(simulator: Simulator) -> int:
 
 
 def fixed_tile(simulator: Simulator, room: int, group: int, simulations: int, blocks: int) -> int:
-    """The tile that wastes least on padding, on loop overhead and on redrawing noise."""
+    """The tile size for a fixed M that wastes least on padding, looping and redrawing noise."""
     if simulator.on_host:
         return simulations
-    # In units of one simulation. Many summaries make each update of the covariance costly.
+    # A tile's fixed cost, in simulations. It grows with d, as each tile updates the covariance.
     overhead = 4096 / max(simulator.width, 16) * 8 + group * len(simulator.used) / 4
 
     def cost(tile: int) -> float:

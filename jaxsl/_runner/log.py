@@ -21,10 +21,10 @@ class Log:
     quiet: bool = False  # keep warnings for the result, but do not raise them
     forecast: Forecast = field(default_factory=Forecast)
     warnings: list[SamplingWarning] = field(default_factory=list)
-    traces: list[tuple[str, Any]] = field(default_factory=list)  # of warm-up, each with its stage
+    traces: list[tuple[str, Any]] = field(default_factory=list)  # (stage name, warm-up trace)
     kept: list[tuple[np.ndarray, np.ndarray]] | None = None  # simulations, if they are wanted
     held: list[str] | None = None  # warnings that wait for the choice of method
-    uncounted: int = 0  # simulations that have finished, in a lot or chunk that has not
+    uncounted: int = 0  # finished simulations that the budget will count when their batch ends
 
     def warn(self, message: str | SamplingWarning, kind: Any = SamplingWarning) -> None:
         self.warnings.append(kind(message) if isinstance(message, str) else message)
@@ -32,7 +32,7 @@ class Log:
             warn_user(self.warnings[-1])
 
     def warn_of_density(self, message: str) -> None:
-        """Of something that matters only if a synthetic likelihood is used after all."""
+        """Warn of a problem that affects only a synthetic likelihood. It may wait for `release`."""
         if self.held is None:
             self.warn(message)
         else:
@@ -50,7 +50,7 @@ class Log:
         self.watcher.update(steps, self.budget.simulations)
 
     def finished(self, simulations: int, seconds: float | None = None) -> None:
-        """Hear of simulations as they end, so that a slow simulator shows progress."""
+        """Report simulations as they end, so that a slow simulator shows progress."""
         with _COUNTING:
             self.uncounted += simulations
             if message := self.forecast.after(simulations, seconds):

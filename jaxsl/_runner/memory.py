@@ -22,7 +22,7 @@ def job_limit(root: Path = Path("/")) -> float:
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
-    """How many cores' worth of time those groups allow."""
+    """How many cores' worth of time this process's control groups allow."""
     limits = [math.inf]
     for group in _groups("cpu", root):
         old = _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")

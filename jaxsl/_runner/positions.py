@@ -14,7 +14,7 @@ from jaxsl._statistics.clouds import effective_count, resample
 def locate(
     runner: Runner, theta: Mapping[str, np.ndarray], within: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positions [n, p], and for each the first parameter outside the prior, or "".
+    """Return θ's positions [n, p], and the name of each one's first parameter out of range, or "".
 
     `within` [n, p] says where each integer lies in the unit interval that it owns.
     """

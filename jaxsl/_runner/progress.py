@@ -7,7 +7,7 @@ _FIRST_LINE_SECONDS, _SECONDS_BETWEEN_LINES = 2.0, 30.0
 
 
 class Watcher:
-    """Hears how the run goes, and shows nothing."""
+    """The interface for progress reports. This base class shows nothing."""
 
     def stage(self, name: str, steps: int | None = None) -> None: ...
     def update(self, steps: float, simulations: int, note: str | None = None) -> None: ...
@@ -16,7 +16,7 @@ class Watcher:
 
 
 def watcher_for(progress: bool, in_steps: bool = True) -> Watcher:
-    """Unless `in_steps`, the steps that it is told of are the simulations themselves."""
+    """Choose a bar, plain lines or silence. It counts steps if `in_steps`, else simulations."""
     if not progress:
         return Watcher()
     in_notebook = "ipykernel" in sys.modules and not sys.stderr.isatty()

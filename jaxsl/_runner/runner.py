@@ -29,10 +29,12 @@ from jaxsl._runner.together import Together
 from jaxsl.likelihoods import Likelihood
 from jaxsl.random._keys import consecutive, random_keys
 
-_PRIOR_TILE = 512  # positions at a time; one size means one program
-_LOT_ON_HOST, _TILES_IN_A_LOT = 512, 32  # a lot is what the journal saves, and a stop may waste
-_SIMULATING_SHARE = 0.25  # of the memory. Stored noise, the draws and the step need the rest
-_MOST_GROWTH = 16  # of a traced program's memory, as it is rewritten and compiled
+_PRIOR_TILE = 512  # the prior is evaluated on this many positions at once, to compile only once
+# Simulations are saved in batches, called lots. An interrupted run repeats at most one lot.
+_LOT_ON_HOST = 512  # simulations in a lot, for a NumPy model
+_TILES_IN_A_LOT = 32  # tiles in a lot, for a JAX model
+_SIMULATING_SHARE = 0.25  # of the memory limit; stored noise, draws and the step need the rest
+_MOST_GROWTH = 16  # the most that rewriting and compiling are assumed to multiply memory use by
 
 
 class Lot(NamedTuple):
@@ -48,7 +50,7 @@ class Journal:
     """Remembers costly results in order, so that a resumed warm-up need not pay for them again."""
 
     def recall(self, request: str, as_work: Callable[[Any], Any]) -> Any | None:
-        """`as_work` makes the result into a `Lot` or a `Run`, should it have to be checked."""
+        """The saved result of `request`, or None. `as_work` makes it a `Lot` or `Run` to check."""
         return None
 
     def remember(self, request: str, result: Any) -> None: ...
@@ -56,15 +58,15 @@ class Journal:
 
 @dataclass(frozen=True)
 class Runner:
-    """It holds no random numbers, and nothing that a run has learned."""
+    """Evaluates a problem's prior and simulator. It holds no random state and no fitted values."""
 
     problem: Problem
     log: Log
     compiler: Compiler = field(default_factory=Compiler)
     journal: Journal = field(default_factory=Journal)
-    together: Together | None = None  # in a batch, whose fits each have a thread
+    together: Together | None = None  # set when many data sets are fitted, each on its own thread
     may_widen: bool = False  # whether the call starts again in float64 if float32 is too coarse
-    variant: str = ""  # names any summaries that it adds to the model's, for the journal
+    variant: str = ""  # a digest of any learned summaries, which keeps their journal entries apart
 
     @property
     def budget(self) -> Budget:
@@ -108,7 +110,7 @@ class Runner:
 
     @contextmanager
     def uncounted(self) -> Generator["Runner"]:
-        """For work that tests a checkpoint, and so is in neither the budget nor the journal."""
+        """Yield a runner that bypasses the budget and the journal, for checking a checkpoint."""
         budget = Budget(max_memory=self.budget.max_memory, interrupted=self.budget.interrupted)
         before = self.log.uncounted
         try:
@@ -172,7 +174,7 @@ class Runner:
             return self.compiler.map_rows(
                 _evaluate, prior, (positions,), inputs, _PRIOR_TILE, spread
             )
-        # The search asks thousands of times, and looking the program up would take most of each.
+        # Keep the executable: the search calls this thousands of times, and lookup would dominate.
         tiles = np.resize(np.asarray(positions, float), (-(-count // tile), tile, self.size))
         if tile not in self._prior_programs:
             started = self.compiler.start(over_rows, (_evaluate, prior), (inputs, tiles[0]))
@@ -185,13 +187,13 @@ class Runner:
         return {}
 
     def inside(self, positions: np.ndarray) -> np.ndarray:
-        """Those that the prior allows."""
+        """Keep the positions that have positive prior density."""
         return positions[np.isfinite(self.prior(positions).log_density)]
 
     def draw_prior(self, rng: np.random.Generator, count: int, near: Any = None) -> np.ndarray:
         """Positions drawn site by site, and around `near[0]` where the prior is improper.
 
-        A `factor` in the prior may give some no density.
+        A `numpyro.factor` in the prior is ignored, so some draws may have zero density.
         """
         shared = self.problem.conditions.inputs, np.zeros(self.size) if near is None else near[0]
         keys = random_keys(rng, count)
@@ -200,7 +202,7 @@ class Runner:
     def simulate(
         self, rng: np.random.Generator, positions: Any, repeats: int = 1, common: bool = False
     ) -> np.ndarray:
-        """All the summaries [n, repeats, d], NaN outside the prior. `common` shares the noise."""
+        """Summaries [n, repeats, d], NaN outside the prior. With `common`, all n share noise."""
         starts = random_keys(rng, len(positions))
         starts = np.broadcast_to(starts[:1], starts.shape) if common else starts
         inside = np.isfinite(self.prior(positions).log_density)
@@ -218,9 +220,9 @@ class Runner:
         return result
 
     def simulate_lot(self, positions: np.ndarray, keys: np.ndarray, tile: int = 0) -> np.ndarray:
-        """The summaries [n, d], one key to a position. The caller counts them.
+        """Simulate summaries [n, d], one key per position. The caller charges them to the budget.
 
-        A caller that sets the `tile` also shows the progress and keeps the time.
+        A caller that sets `tile` must also report progress and check the deadline.
         """
         simulator, conditions, *_ = self.problem
         if isinstance(simulator, HostSimulator):
@@ -235,13 +237,13 @@ class Runner:
             return run(tile, self.together is None, self.after_tile)
 
     def on_device(self) -> AbstractContextManager[Any]:
-        """The fits of a batch take turns on an accelerator."""
+        """A lock that makes the fits of many data sets take turns on an accelerator."""
         return (
             self.together.device if self.together and self.simulator.accelerated else nullcontext()
         )
 
     def after_tile(self, simulations: int, seconds: float) -> None:
-        """Of a JAX simulator. Hosts must stop together, between lots."""
+        """Report a tile, and stop if overdue. Several hosts stop only together, between lots."""
         self.log.finished(simulations, seconds)
         if jax.process_count() == 1 and self.budget.is_overdue():
             raise Stopped("max_seconds")

@@ -13,7 +13,7 @@ from jaxsl.mcmc._step import ChainState, Settings, StepInfo, Transition
 from jaxsl.random._keys import as_key
 from jaxsl.refresh._base import select
 
-# Steps in an accelerator's scan. Its padding is simulated too, so it is short.
+# Steps in one scan on an accelerator. Padded steps are simulated too, so scans are kept short.
 SCAN_LENGTH = 8
 
 
@@ -36,7 +36,7 @@ def padded(schedule: Schedule, calls: int) -> Schedule:
 def run_tile(
     transition: Transition, states: ChainState, schedule: Schedule, settings: Settings
 ) -> tuple[ChainState, Array, StepInfo]:
-    """A scan for one tile of chains. Also gives their packed trace, and an empty one."""
+    """Advance a tile of chains. Return the states, the packed trace and a template to unpack it."""
     estimator, refresh = transition.estimator, transition.estimator.refresh
     axes = ChainState._make([0] * len(states))._replace(noise=refresh._axes)
     batched = jax.vmap(transition.step, (0, axes, None, None, None), (axes, 0))
@@ -57,7 +57,7 @@ def run_tile(
         return lax.fori_loop(0, call.wanted, lambda _, last: packed(call, last[0]), start)
 
     def undoing_padding(states: ChainState, call: Schedule) -> tuple[ChainState, Array]:
-        # Any branch would make an accelerator wait for its host.
+        # Padded steps are run and discarded: a branch would make an accelerator wait for its host.
         moved, trace = packed(call, states)
         return select(call.wanted > 0, moved, states), trace
 
@@ -75,7 +75,7 @@ def run_tile(
 def in_scans(
     scan: Callable[..., Any], states: ChainState, schedule: Schedule, settings: Settings
 ) -> tuple[ChainState, np.ndarray, StepInfo]:
-    """A long schedule, in scans of `SCAN_LENGTH`. The states stay on the device between."""
+    """Run a long schedule in scans of `SCAN_LENGTH`, keeping the states on the device meanwhile."""
     traces, empty = [], None
     for start in range(0, len(schedule.wanted), SCAN_LENGTH):
         part = Schedule(*(x[start : start + SCAN_LENGTH] for x in schedule))
@@ -86,7 +86,7 @@ def in_scans(
 
 
 def unpacked(packed: np.ndarray, empty: StepInfo) -> StepInfo:
-    """From [calls, chains, width] to a trace of [chains, calls, ...]."""
+    """Unpack a trace [calls, chains, width] into a `StepInfo` with leaves [chains, calls, ...]."""
     fields, structure = jax.tree.flatten(empty)
     edges = np.cumsum([math.prod(field.shape[1:]) for field in fields])[:-1]
     parts = zip(np.split(packed.swapaxes(0, 1), edges, axis=2), fields, strict=True)

@@ -54,7 +54,7 @@ def catching_signals(
 
 @contextlib.contextmanager
 def stopping_at_once() -> Generator[None]:
-    """For long arithmetic that reads no flag and has nothing to save: a signal raises `Stopped`."""
+    """Make a signal raise `Stopped` at once, in long work that reads no flag and saves nothing."""
     token = _at_once.set(True)
     try:
         yield
@@ -63,7 +63,7 @@ def stopping_at_once() -> Generator[None]:
 
 
 def _pass_on(only_copy: bool) -> None:
-    """If the result is the only copy of the work, the program may first save it."""
+    """Act on a deferred SIGTERM. If the result is the work's `only_copy`, wait until exit."""
     if (handler := signal.getsignal(signal.SIGTERM)) is signal.default_int_handler:
         return  # the program takes it as Ctrl-C, which has been heeded
     if callable(handler):

@@ -21,7 +21,7 @@ class _Request(NamedTuple):
 
 
 class Together:
-    """Each fit has a thread. Chunks that queue while the device is busy all run in the next launch.
+    """Runs the chunks that queue while the device is busy, from any fit's thread, as one launch.
 
     No fit waits for another's search, and none has its draws changed by its neighbours.
     """
@@ -33,7 +33,7 @@ class Together:
         self.device = threading.RLock()  # a launch may need all the memory that is allowed
 
     def run(self, kind: Hashable, width: int, arguments: Any, launch: Callable[..., Any]) -> Any:
-        """What `launch` gives for these arguments, stacked with others of their `kind`."""
+        """Run `launch` on these arguments, stacked with others of their `kind`. Return our part."""
         own = _Request(arguments, Future())
         with self._queue:
             waiting = self._waiting.setdefault(kind, [])

@@ -10,7 +10,7 @@ VARIABLE = "JAXSL_LAYOUT"
 
 
 def in_use() -> bool:
-    """It follows JAX's backend, unless the environment forces a layout."""
+    """Whether to use the accelerator layout. `JAXSL_LAYOUT` decides, or else JAX's backend."""
     forced = os.environ.get(VARIABLE, "")
     if forced not in ("", "cpu", "accelerator"):
         raise ValueError(f'{VARIABLE} must be "cpu" or "accelerator", or unset, not {forced!r}.')
@@ -18,7 +18,7 @@ def in_use() -> bool:
 
 
 def full_products() -> AbstractContextManager[Any]:
-    """A GPU would round a float32 matrix product's factors to 11 bits. A user's choice stands."""
+    """Ask for full float32 matrix products (a GPU keeps 11 bits), unless the user has chosen."""
     if getattr(jax.config, "jax_default_matmul_precision", None) or jax.default_backend() == "cpu":
         return nullcontext()
     return jax.default_matmul_precision("highest")

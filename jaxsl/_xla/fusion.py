@@ -23,6 +23,6 @@ def once(compute: Callable[[], Any], always: Array | None = None) -> Any:
 
 
 def once_on_cpu(compute: Callable[[], Any]) -> Any:
-    """A branch would make an accelerator wait for its host."""
+    """Apply `once` on a CPU only, as its branch would make an accelerator wait for its host."""
     compute = jax.jit(compute, inline=True)
     return lax.platform_dependent(cpu=lambda: once(compute), default=compute)

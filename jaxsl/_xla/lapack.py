@@ -12,7 +12,7 @@ import jax
 from jax import lax
 
 SHARES_BATCHES = jax.__version_info__ < (0, 12)
-_LEAST_SHARED = 200_000  # operations, by jaxlib's estimate
+_LEAST_SHARED = 200_000  # jaxlib shares a batch among threads from this many estimated operations
 # Upper bounds on that estimate for one matrix, as multiples of its entries times its longer side.
 _COSTS = {"cholesky": 1, "triangular_solve": 1} | dict.fromkeys(
     ("eig", "eigh", "geqp3", "geqrf", "householder_product", "lu", "qr", "schur", "svd"), 30
@@ -20,7 +20,7 @@ _COSTS = {"cholesky": 1, "triangular_solve": 1} | dict.fromkeys(
 
 
 def in_small_batches(value: Any) -> Any:
-    """A traced program, or any setting of an operation. One that needs no cut is not copied."""
+    """Cut the large LAPACK batches in a jaxpr or an operation's setting. Copy only what changes."""
     if type(value) is tuple:
         parts = tuple(map(in_small_batches, value))
         return value if _same(parts, value) else parts

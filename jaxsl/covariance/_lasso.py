@@ -91,7 +91,7 @@ class GraphicalLasso(Covariance):
 def _penalized(
     standardize: bool, diagonal: bool, correlation: Array, sd: Array, penalty: Array
 ) -> Array:
-    """All conventions are one problem with a unit diagonal and a penalty for each entry."""
+    """The graphical lasso's estimate. Each option is rescaled to a unit-diagonal problem."""
     eye = np.eye(len(sd), dtype=bool)
     bound = penalty / (jnp.ones_like(correlation) if standardize else sd[:, None] * sd)
     widening = jnp.sqrt(1 + diagonal * jnp.diagonal(bound))

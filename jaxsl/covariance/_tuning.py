@@ -36,7 +36,7 @@ def best_amount(
             f"Automatic shrinkage needs at least 4 pilot simulations, and got {len(pilot)}. "
             "Give a number in place of 'auto'."
         )
-    # Shrinkage is asked for to make a small M work, so it is judged at one.
+    # Fit to only a few rows, as the purpose of shrinkage is to make a small M work.
     fitted = min(max(20, 2 * pilot.shape[1]), len(pilot) // 2)
     folds = min(len(pilot) // fitted, most_folds)
     scores = np.zeros(len(amounts))

@@ -12,6 +12,7 @@ from jaxsl.covariance._warton import UNTUNED_GAMMA, best_gamma, gamma_or_auto
 
 # Warm-up's pilot has this many sections, each at its own posterior draw and with the same noise.
 PILOT_SECTIONS = 8
+_SHARED_NOISE = 0.5  # sections whose whitened rows correlate above this are taken to share noise
 
 
 class Whitening(NamedTuple):
@@ -68,7 +69,7 @@ class Whitened(Covariance):
     def tune(self, pilot: np.ndarray) -> Whitening:
         state = self.init(pilot.shape[1])
         if self.gamma == "auto":
-            # The rows that W is fitted to are exactly uncorrelated, and would always ask for 0.
+            # Choose γ on other rows: those that W is fitted to are uncorrelated, and would give 0.
             rows = pilot[1::2] if self.matrix is None else pilot
             matrix = _principal_axes(pilot[::2]) if self.matrix is None else state.matrix
             state = state._replace(gamma=np.asarray(best_gamma(rows @ matrix.T)))
@@ -87,8 +88,10 @@ class Whitened(Covariance):
 
 
 def _principal_axes(pilot: np.ndarray) -> np.ndarray:
-    """Components of equal variance mix at random, and what tells them apart at another θ is then
-    shrunk away, which can move a posterior by half an sd. So they are rotated to suit every θ.
+    """The whitening matrix W: the pilot's principal axes, rotated to suit all its sections.
+
+    Components of equal variance have arbitrary axes, and may be correlated at another θ. Shrinking
+    that correlation away can move a posterior by half an sd.
     """
     _, sd, correlation = sample_moments(pilot)
     values, vectors = np.linalg.eigh(correlation)
@@ -98,7 +101,7 @@ def _principal_axes(pilot: np.ndarray) -> np.ndarray:
         rows = (pilot - pilot.mean(0))[: PILOT_SECTIONS * length] @ matrix.T
         sections = rows.reshape(PILOT_SECTIONS, length, -1)
         # Only sections that share their noise differ by more than chance.
-        if np.mean(sections[0] * sections[-1]) > 0.5:
+        if np.mean(sections[0] * sections[-1]) > _SHARED_NOISE:
             return _joint_rotation(sections.mT @ sections / length) @ matrix
     return vectors.T / sd  # the estimate ignores the lengths of W's rows
 

@@ -13,11 +13,11 @@ from jax.scipy.linalg import cho_solve
 
 from jaxsl.likelihoods._normal import SINGULAR
 
-_CANDIDATES = 4
+_CANDIDATES = 4  # new values of γ that compete with the current one in `draw_variance`
 
 
 def draw_mean(key: Array, matrix: Array, residual: Array, gamma: Array, scale: float) -> Array:
-    """γ is u, and its Laplace prior is a mixture over exponential v (Park and Casella 2008)."""
+    """Draw the mean adjustments γ = u. Their Laplace prior mixes over v (Park and Casella 2008)."""
     normals, uniform = _noise(key, len(gamma), 1)
     # 1/v is inverse Gaussian. This is the method of Michael et al. (1976), finite at γ = 0.
     centre, spread = scale * jnp.abs(gamma), (scale * normals[2]) ** 2 / 2
@@ -27,7 +27,7 @@ def draw_mean(key: Array, matrix: Array, residual: Array, gamma: Array, scale: f
 
 
 def draw_variance(key: Array, matrix: Array, residual: Array, gamma: Array, scale: float) -> Array:
-    """γ² is v. Given u, each γ is resampled from its current value and a few candidates."""
+    """Draw γ = √v: given u, resample each from its current value and a few candidates."""
     normals, uniforms = _noise(key, len(gamma), _CANDIDATES + 1)
     offsets = _draw_offsets(normals[:2], matrix, residual, gamma**2)
     # x = log(γ / mode) has log density -a (exp(-2x) / 2 + exp(x)), which a logistic covers.
@@ -57,7 +57,7 @@ def _draw_offsets(normals: Array, matrix: Array, residual: Array, variance: Arra
 
 
 def start_mean(matrix: np.ndarray, residual: np.ndarray, scale: float) -> np.ndarray:
-    """A central γ: the Gibbs update with each draw replaced by its mean."""
+    """A starting γ for the mean form: iterate the Gibbs update, with means in place of draws."""
     gamma = np.zeros_like(residual)
     for _ in range(30):
         gamma = _mean_offsets(matrix, residual, scale * np.abs(gamma) + scale**2)
@@ -65,7 +65,7 @@ def start_mean(matrix: np.ndarray, residual: np.ndarray, scale: float) -> np.nda
 
 
 def start_variance(matrix: np.ndarray, residual: np.ndarray, scale: float) -> np.ndarray:
-    """The same with the mode of γ given u, but never below the prior mean."""
+    """A starting γ for the variance form: iterate to its mode given u, at least the prior mean."""
     gamma = np.full_like(residual, scale)
     for _ in range(30):
         gamma = np.maximum(np.cbrt(scale * _mean_offsets(matrix, residual, gamma**2) ** 2), scale)

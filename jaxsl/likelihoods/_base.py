@@ -28,9 +28,10 @@ class Likelihood(Part):
     needs_rows = needs_pilot = may_be_zero = False
     needs_variation = True
     _is_plug_in = False  # the plain Gaussian, whose noise and bias are known in closed form
-    _noise_is_harmless = False  # all noise by design, with a target that does not depend on M
-    _absorbs_misfit = _assumes_normality = False
-    _pilot_shrinkage = 1.0  # the Warton gamma with which the search aims at its posterior
+    _noise_is_harmless = False  # True if the target does not depend on M, so noise needs no warning
+    _absorbs_misfit = False  # whether it allows for summaries that the model cannot match
+    _assumes_normality = False
+    _pilot_shrinkage = 1.0  # the Warton γ of the Gaussian that stands in for it in the search
 
     @abstractmethod
     def log_density(self, batch: Batch, observed: Array, state: Any) -> Array:
@@ -68,15 +69,15 @@ class Likelihood(Part):
         return batch.count >= self.least_simulations(len(batch.mean))
 
     def _for_warmup(self) -> "Likelihood":
-        """A stand-in with the same state, finite far from the posterior."""
+        """Warm-up's stand-in for this likelihood: the same state, but finite far from the data."""
         return self
 
     def _unbiased(self) -> "Likelihood":
-        """The form to average, as the evidence does."""
+        """The unbiased form of this estimator, if it has one, for averaging in the evidence."""
         return self
 
     def _program(self, simulations: int, size: int) -> Program | None:
-        """What a user's likelihood computes at this M and d. Tracing it also shows its faults."""
+        """Trace a user's likelihood at this M and d, to raise any errors. None for a built-in."""
 
         def value(rows: Array, observed: Array) -> Array:
             batch = from_rows(rows)
@@ -87,7 +88,7 @@ class Likelihood(Part):
         return None if self._is_keyable else repeatable_program("The likelihood", value, *shapes)
 
     def _traced(self, simulations: int, size: int) -> "Likelihood":
-        """Itself, in the form that is quickest to find compiled code by."""
+        """This likelihood as a key for compiled code. `Custom` attaches its traced program."""
         return self
 
     def _value(self, batch: Batch, observed: Array, state: Any) -> Array:

@@ -13,9 +13,9 @@ from jaxsl.likelihoods._base import Likelihood
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
-# A summary that the others explain up to this share of its variance is taken for their function.
+# A covariance is singular if the other summaries explain all but this share of one's variance.
 SINGULAR = 1e-10
-_RIDGE = 1e-6  # of repair: above the rounding of float32 summaries
+_RIDGE = 1e-6  # added to the diagonal under `repair`; it exceeds float32 summaries' rounding
 # Repair puts a constant summary this many sds from the observed one, however near it is. A tiny
 # variance would instead draw the warm-up to where the kept draws have no likelihood.
 _CONSTANT_DISTANCE = 1e3

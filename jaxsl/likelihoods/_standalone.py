@@ -65,7 +65,7 @@ def standalone_state(likelihood: Any, point: Any, pilot: Any) -> Any:
 
 
 def evaluate(likelihood: Any, *arguments: Any) -> Any:
-    """From the rows, the observed summaries and the state."""
+    """The log-likelihood, computed in float64. `arguments` are (simulated, observed, state)."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = {index: leaf for index, leaf in enumerate(leaves) if _is_traced(leaf)}
     compute = partial(_compiled_value, likelihood)

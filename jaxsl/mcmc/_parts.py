@@ -57,6 +57,6 @@ def check_noise(refresh: Refresh, problem: Problem) -> None:
 
 
 def modest_simulations(likelihood: Likelihood, refresh: Refresh | None, summaries: int) -> int:
-    """An M for chains that may be far away, where noise matters less than direction."""
+    """A small M, for chains that may be far from the posterior, where noise matters less."""
     blocks = 1 if refresh is None else refresh.blocks
     return max(24 + 4 * summaries, likelihood.least_simulations(summaries), blocks)

@@ -21,7 +21,8 @@ from jaxsl.proposals import Outcome, Proposal
 from jaxsl.random._keys import quick_split, quick_uniform, split_mix
 from jaxsl.refresh._base import Redraw, select
 
-_TURN, _JITTER = 3 - 5**0.5, 0.002  # of the acceptance level, at each step
+_TURN = 3 - 5**0.5  # each step shifts the acceptance level by the golden section of its range
+_JITTER = 0.002  # and by a random amount of at most this: see `_by_level`
 
 
 class ChainState(NamedTuple):
@@ -40,7 +41,7 @@ class Settings(NamedTuple):
 
     simulations: Any  # M
     blocks: Any  # G
-    repair: Any
+    repair: Any  # whether a singular covariance is regularised, as it is in warm-up
     tuning: Any  # the adaptation of a proposal that is fitted across chains
     observed: Any
     conditions: Conditions
@@ -59,7 +60,7 @@ class StepInfo(NamedTuple):
     accepted: Any
     failed: Any  # among the simulations at the proposed θ
     undefined: Any  # the proposal was inside the prior, but its likelihood was zero
-    for_warmup: Any  # which kept draws drop
+    for_warmup: Any  # a `WarmupInfo`, which is not stored with the kept draws
     example: Any
     recorded: dict[str, Any]
     simulated: Any  # (θ's position, summaries) if simulations are kept
@@ -76,10 +77,10 @@ class Transition:
     def step(
         self, key: Array, state: ChainState, number: Any, restart: Any, settings: Settings
     ) -> tuple[ChainState, StepInfo]:
-        """A `restart` stays in place, redraws all the noise and accepts.
+        """Take one step. With `restart`, keep θ, redraw all the noise and always accept.
 
-        That is how a chain starts, and half of an MCWM step. As a flag, it lets the simulator
-        appear once in the program.
+        A restart begins a chain, and is the first half of an MCWM step. It is a run-time flag so
+        that the simulator is compiled only once.
         """
         gibbs_key, move_key, noise_key, accept_key, adapt_key = quick_split(key, 5)
         refresh, redraw = self.estimator.refresh, self.redraw(number, restart, settings)
@@ -114,7 +115,7 @@ class Transition:
         )
 
     def redraw(self, number: Any, restart: Any, settings: Settings) -> Redraw:
-        """The block is a hash of the step's number. Chains that share it stay independent."""
+        """Choose the block to redraw by a hash of the step's number, so all chains share it."""
         simulator, simulations, blocks = self.estimator.simulator, *settings[:2]
         hashed = self._once(lambda: split_mix(np.zeros(2, np.uint32), number) >> np.uint64(32))
         block = hashed.astype(int) * blocks >> 32
@@ -146,7 +147,7 @@ class Transition:
         return log_likelihood_of(self.likelihood, estimate, observed, state, settings.repair)
 
     def _once(self, compute: Callable[[], Any], always: Any = None) -> Any:
-        """A branch would make an accelerator wait for its host."""
+        """Apply `once`, except on an accelerator, which its branch would make wait for the host."""
         return compute() if self.estimator.simulator.accelerated else once(compute, always)
 
     def _observed(self, settings: Settings) -> Array:
@@ -203,20 +204,20 @@ class Transition:
 def _log_odds(state: ChainState, candidate: ChainState, log_ratio: Array) -> Array:
     log_odds = candidate.log_likelihood - state.log_likelihood
     log_odds += candidate.log_prior - state.log_prior + log_ratio
-    # It is NaN when both have no density, or the one gains all that the other loses.
+    # Reject on NaN, which arises if both densities are zero or two infinite terms cancel.
     return jnp.where(jnp.isnan(log_odds), -jnp.inf, log_odds)
 
 
 def _by_level(level: Array, log_odds: Array, restart: Any, uniform: Array) -> tuple[Array, Array]:
     """Whether to accept, and the next level, by the non-reversible rule of Neal (2020).
 
-    The level is uniform on (-1, 1), and its size stands in for the usual uniform number. It turns
-    by the golden section, so a chain's stays are more even than by chance. For an independence
-    sampler that is worth a sixth more effective draws.
+    The level is uniform on (-1, 1), and its absolute value replaces the uniform of the Metropolis
+    test. Each step shifts it by the golden section, so runs of rejections vary less in length than
+    with independent uniforms. An independence sampler gains a sixth more effective draws.
     """
     level = (level + _TURN + _JITTER * uniform + 1) % 2 - 1
     log_size = jnp.log(jnp.abs(level))
     accepted = log_size < log_odds
-    # The height under the posterior's density stays as it was, which keeps the chain exact.
+    # Rescale so that |level| times the density is unchanged, which keeps the target invariant.
     level = jnp.where(accepted, jnp.sign(level) * jnp.exp(log_size - log_odds), level)
     return restart | accepted, jnp.where(restart, 2 * uniform - 1, level)

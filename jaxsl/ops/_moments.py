@@ -113,7 +113,7 @@ def _solve(columns: Array, y: Array) -> Array:
     negligible = length * (8 * float(jnp.finfo(vectors.dtype).eps)) ** 2
 
     def remove(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Take vector j out of the later ones. `recipes` says what each is made of."""
+        """Project vector j out of the later ones. `recipes` tracks their column coefficients."""
         vectors, recipes = state
         pivot = partial(lax.dynamic_index_in_dim, index=j, keepdims=False)
         products = jnp.sum(vectors * pivot(vectors), axis=1)

@@ -65,5 +65,5 @@ class Proposal(Part):
         return self
 
     def _rule(self) -> "Proposal":
-        """Itself without the values that travel in the adaptation, which need no compilation."""
+        """This proposal without the values that `init` stores, so new values compile nothing."""
         return self

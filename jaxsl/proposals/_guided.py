@@ -22,7 +22,7 @@ class Guide(NamedTuple):
     pairs: Moments  # of (mean summaries, θ)
     mean: Any
     factor: Any
-    walk: Any  # the factor of the fallback
+    walk: Any  # the Cholesky factor of the fallback random walk
     tried: Any
     accepted: Any
 

@@ -42,7 +42,7 @@ class Independent(Proposal):
     def propose(self, key: Array, position: Array, adaptation: Tuning) -> tuple[Array, Array]:
         mixture, size = adaptation.mixture, len(position)
         uniform_key, normal_key = quick_split(key, 2)
-        # A chi-square is a sum of half as many exponentials.
+        # A chi-square with df degrees of freedom is a sum of df / 2 exponentials, one per uniform.
         uniform = quick_uniform(uniform_key, 3 + most_degrees(size) // 2)
         (pick, kind, reach), rest = uniform[:3], uniform[3:]
         # The component is picked without regard to the position, so the walk is symmetric.

@@ -12,7 +12,7 @@ from jaxsl._messages.arguments import whole_number
 from jaxsl.proposals._base import History, Outcome, Proposal
 from jaxsl.random._keys import quick_normal
 
-OPTIMAL_SCALE = 2.4  # over the root of p, in posterior sds
+OPTIMAL_SCALE = 2.4  # a random-walk step's sd is this over √p, in posterior sds
 
 
 class Moments(NamedTuple):
@@ -34,7 +34,7 @@ def moments_of(vectors: Any) -> Moments:
 
 
 class WalkState(NamedTuple):
-    factor: Any  # of the covariance of a step
+    factor: Any  # the Cholesky factor of a step's covariance
     moments: Moments  # of the chain's positions
 
 

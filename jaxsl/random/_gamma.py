@@ -81,7 +81,7 @@ def _by_expansion(u: Array, shape: Array) -> Array:
 
 
 def _by_polynomial(u: Array, shape: Array) -> tuple[Array, Array]:
-    """s, and the log of the quantile over it. Draws that share a shape share most of the work."""
+    """Return s and log(quantile / s). Draws that share a shape share most of the work."""
     limit, highest = _RANGES[u.dtype.name]
     y = jnp.log(u) / shape
     s = jnp.log1p(jnp.exp(y) / -jnp.expm1(y))
@@ -92,7 +92,7 @@ def _by_polynomial(u: Array, shape: Array) -> tuple[Array, Array]:
 
 @functools.cache
 def _coefficients(precision: str) -> list[list[float]]:
-    """Of the polynomial that is exact at Chebyshev's points."""
+    """The polynomial's coefficients, which interpolate log(quantile / s) at Chebyshev points."""
     (limit, highest), (along, across) = (
         _RANGES[precision],
         map(chebyshev.chebpts1, _TERMS[precision]),

@@ -44,7 +44,7 @@ def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def quick_split(key: jax.Array, count: int) -> jax.Array:
-    """`count` new keys from a random one. `jax.random` would add a fifth to a step's compilation.
+    """Split a key into `count`. With `jax.random`, a step would take a fifth longer to compile.
 
     They need only differ from each other and from their own children, as every generator hashes.
     """

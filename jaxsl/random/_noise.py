@@ -64,12 +64,12 @@ def _uniform(key: Array, size: int, dtype: np.dtype) -> Array:
     def draw(key: Array) -> Array:
         return to_uniform(*threefry(key[0], key[1], lax.iota(np.uint32, size)), dtype)
 
-    # XLA takes integer work for free, and would repeat it in every loop that uses the values.
+    # XLA treats integer work as free, and would repeat it in every loop that uses the values.
     return draw(key) if size < _FEW else once_on_cpu(lambda: draw(key))
 
 
 def to_uniform(first: Array, second: Array, dtype: DTypeLike) -> Array:
-    """From two words of random bits."""
+    """Turn two 32-bit words of random bits into a uniform strictly between 0 and 1."""
     if dtype == jnp.float32:
         return (_top(first ^ second, 23, dtype) + 0.5) * 2.0**-23
     low = _top((first << 26) | (second >> 6), 26, dtype)

@@ -14,7 +14,7 @@ from scipy import special
 
 
 def as_floats(u: ArrayLike, *parameters: ArrayLike) -> list[Array]:
-    """All in one precision, not yet broadcast, so that work on parameters alone is done once."""
+    """Cast to one float type. Nothing is broadcast, so work on parameters alone is done once."""
     if isinstance(u, Array) and (
         jnp.issubdtype(u.dtype, jax.dtypes.prng_key) or u.dtype == jnp.uint32
     ):

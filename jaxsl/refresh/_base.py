@@ -41,7 +41,7 @@ class Refresh(Part):
 
     blocks = 1
     _stores_noise = True  # a chain holds the noise itself, in tiles, and not keys that make it
-    _axes: ClassVar[Any] = 0  # of what `_open` gives, under `vmap`
+    _axes: ClassVar[Any] = 0  # the `vmap` axes, over chains, of what `_open` returns
 
     @property
     def lifetime(self) -> float:
@@ -59,11 +59,11 @@ class Refresh(Part):
         """Refuse noise that this refresh cannot move. `draw(n)` gives n samples of it."""
 
     def _blank(self, shapes: Any, tiles: int, tile: int) -> Any:
-        """Zeros, which the first restart fills."""
+        """A chain's noise before it starts: zeros, which the first restart replaces."""
         return jax.tree.map(lambda x: np.zeros((tiles, tile, *x.shape), x.dtype), shapes)
 
     def _move(self, key: Array, held: Any, redraw: Redraw) -> Any:
-        """What the chain would hold after this step."""
+        """The proposed noise, or keys, which the chain will hold if this step is accepted."""
         own_key, fresh_key = quick_split(key, 2)
         keys = consecutive(jax.random.key_data(fresh_key), np.arange(redraw.capacity or 0))
         fresh = jax.vmap(redraw.draw)(keys)
@@ -94,5 +94,5 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def rounded_up(numerator: Any, denominator: Any) -> Array:
-    """Division of non-negative integers, which compiles to far less than `//` does."""
+    """Ceiling division of non-negative integers. `lax.div` compiles to far less than `//` does."""
     return lax.div(numerator + denominator - 1, denominator)

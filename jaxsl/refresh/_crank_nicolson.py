@@ -13,6 +13,9 @@ from scipy import special
 from jaxsl.refresh._base import Refresh
 
 _LONGEST_LIFETIME = 16  # counting on a longer one would choose too small an M
+# The test for standard normal noise is lenient, so that valid noise is almost never refused.
+_MOST_STANDARD_ERRORS = 7  # for the means, variances and correlations
+_LEAST_P_VALUE = 1e-9  # for the Kolmogorov-Smirnov test
 
 
 @dataclass(frozen=True)
@@ -63,4 +66,7 @@ def _standard_normal(leaves: list[Any]) -> bool:
     neighbours = (values[:, 1:] * values[:, :-1]).mean(0)
     errors = np.concatenate([values.mean(0), (values.var(0) - 1) / 2, crossed / 1.4, neighbours])
     shapes = [stats.kstest(column.ravel()[:100_000], special.ndtr).pvalue for column in columns]
-    return bool(np.abs(errors).max() * np.sqrt(count) < 7 and min(shapes) > 1e-9)
+    return bool(
+        np.abs(errors).max() * np.sqrt(count) < _MOST_STANDARD_ERRORS
+        and min(shapes) > _LEAST_P_VALUE
+    )

@@ -1,4 +1,4 @@
-"""The replacements. Each gives what JAX's own operation does at the edges of its domain too."""
+"""Fast samplers and powers. Each also matches the original at the edges of its domain."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ def _binomial(u: Array, n: Array, p: Array) -> Array:
 
 
 def whole_binomial(keys: Keys, p: Array, n: Array, *, shape: tuple[int, ...], dtype: Any) -> Array:
-    """NumPyro's gives 0, not NaN, for invalid arguments, and n for p above 1."""
+    """Integer counts as in NumPyro's binomial: 0 for invalid arguments, and n for p above 1."""
     u = uniforms(keys, shape, p.dtype)
     return once_on_cpu(lambda: _whole_binomial(u, p, n.astype(dtype)))
 
@@ -74,7 +74,7 @@ def _gamma(u: Array, alpha: Array, logged: bool) -> Array:
 @jax.custom_jvp
 @jax.jit
 def power(x: Array, y: Array) -> Array:
-    """For float32. A CPU calls C's pow one value at a time, and an accelerator needs no help."""
+    """x to the power y in float32, vectorised on a CPU, where XLA calls C's pow for each value."""
     return lax.platform_dependent(x, y, cpu=_power, default=jnp.power)
 
 
@@ -84,7 +84,7 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def _power(x: Array, y: Array) -> Array:
-    """With the special cases of C's pow."""
+    """x to the power y as exp(y log|x|), with the signs and special cases of C's pow."""
     size = jnp.where((y == 0) | (jnp.abs(x) == 1) & (y == y), 1, in_float64(_size, x, y))
     whole = y == jnp.floor(y)
     odd = whole & (y / 2 != jnp.floor(y / 2))
@@ -93,5 +93,5 @@ def _power(x: Array, y: Array) -> Array:
 
 
 def _size(x: Array, y: Array) -> Array:
-    """The exponential magnifies the logarithm's rounding, so both need more digits than x has."""
+    """|x| to the power y. It needs float64, as exp magnifies the rounding error of the log."""
     return jnp.exp(y.astype(float) * jnp.log(jnp.abs(x.astype(float)))).astype(np.float32)

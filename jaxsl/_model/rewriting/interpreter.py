@@ -30,12 +30,11 @@ from jaxsl._model.rewriting.proof import may_rewrite_keys
 from jaxsl._model.rewriting.samplers import SAMPLERS, Draw, draws_in
 from jaxsl._model.tracing import trace
 
-BITS, GAMMA, SORT, POWER = (
-    "random bits and keys",
-    "jax.random.gamma",
-    "sorts and quantiles",
-    "powers",
-)
+# The notes that `rewritten` can make: what it replaced, or why it left the keys alone.
+BITS = "random bits and keys"
+GAMMA = "jax.random.gamma"
+SORT = "sorts and quantiles"
+POWER = "powers"
 REUSED = "a key that may be used twice"
 
 
@@ -45,7 +44,7 @@ class Rewriting:
 
     derive: Derive
     replaced: set[str] = field(default_factory=set)
-    # What each broadcast array was made from, by its id. Work on a parameter is then done once.
+    # Maps a broadcast array's id to it and its source, so that work on a parameter is done once.
     narrow: dict[int, tuple[Any, Any]] = field(default_factory=dict)
 
 
@@ -56,10 +55,10 @@ def rewritten(
     derive: Derive = child,
     notes: set[str] | None = None,
 ) -> Any:
-    """`function(key, *arguments)`, where `key` is the simulation's. `notes` gains what was done.
+    """Run `function(key, *arguments)` with fast operations, and add their names to `notes`.
 
-    What is drawn from any other key runs as written. So does all that is drawn from this one,
-    unless it is proved that rewriting keeps the joint distribution.
+    `key` is the simulation's. Draws from it are rewritten only if that is proved to keep their
+    joint distribution. Draws from any other key always run as written.
     """
     (program, structure), run = trace(function, key, *arguments), Rewriting(derive)
     leaves = jax.tree.leaves((key, arguments))
@@ -146,7 +145,7 @@ def _cond(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
 
 
 def _move(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
-    """What only moves entries about acts on each word of a key as it would on the key."""
+    """Apply an operation that only rearranges entries to each of the keys' two words."""
     if any(is_key(x) != isinstance(y, Keys) for x, y in zip(equation.invars, inputs, strict=True)):
         return None
     words = [
@@ -204,7 +203,7 @@ def _draw(run: Rewriting, draw: Draw, inputs: list[Any], last: Any) -> list[Any]
 
 
 def _narrowed(run: Rewriting, value: Any) -> Array:
-    """With length 1 along the axes where it is known not to vary."""
+    """Undo any known broadcast of `value`, leaving length 1 on the axes where it is constant."""
     return jnp.asarray(run.narrow.get(id(value), (None, value))[1])
 
 

@@ -69,7 +69,7 @@ class LoopInputs(NamedTuple):
 
 
 def scan_inputs(equation: Any, inputs: Sequence[Any]) -> LoopInputs:
-    """One item for each of the scan's inputs, sorted by their roles."""
+    """Split a list with one item per input of the scan into fixed, carried and scanned items."""
     if "ft_in" in equation.params:
         fixed, carried, _ = map(len, equation.params["ft_in"].unpack())
     else:
@@ -79,7 +79,7 @@ def scan_inputs(equation: Any, inputs: Sequence[Any]) -> LoopInputs:
 
 
 def while_inputs(equation: Any, inputs: Sequence[Any]) -> tuple[list[Any], LoopInputs]:
-    """Those that only its test reads, and those of its body."""
+    """Split a while loop's inputs into its condition's constants and its body's inputs."""
     start = equation.params["cond_nconsts"]
     end = start + equation.params["body_nconsts"]
     return [*inputs[:start]], LoopInputs([*inputs[start:end]], [*inputs[end:]], [])

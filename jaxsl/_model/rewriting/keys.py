@@ -46,9 +46,10 @@ def together(value: Any) -> Any:
 
 @jax.jit
 def child(keys: Keys, number: Any) -> Keys:
-    """A Feistel network, at an eighth of Threefry's cost. Every draw still goes through Threefry.
+    """Derive a key as `fold_in` does, but by a Feistel network, at an eighth of Threefry's cost.
 
-    Simulations' keys differ in their second word, so the number goes into the first.
+    Simulations' keys differ in their second word, so the number goes into the first. The draws
+    themselves still come from Threefry.
     """
     left, right = keys.first + (number + np.uint32(1)) * _GOLDEN, keys.second
     for multiplier in _MULTIPLIERS:
@@ -59,7 +60,7 @@ def child(keys: Keys, number: Any) -> Keys:
 
 @jax.jit
 def child_as_written(keys: Keys, number: Any) -> Keys:
-    """Just the key that JAX would derive."""
+    """Derive exactly the key that `jax.random.fold_in` would."""
     return Keys(*threefry(*keys, number))
 
 
@@ -74,7 +75,7 @@ def bits(keys: Keys, shape: tuple[int, ...], width: int) -> Array:
 
 
 def uniforms(keys: Keys, shape: tuple[int, ...], dtype: Any) -> Array:
-    """For a sampler by inversion. They are unrelated to what `jax.random` draws from these keys."""
+    """Uniforms for sampling by inversion, independent of `jax.random`'s draws from these keys."""
     own = child(keys, np.uint32(2**32 - 2))
     return once_on_cpu(lambda: to_uniform(*_blocks(own, shape), dtype))
 

@@ -1,6 +1,6 @@
 """Lifting the work that does not depend on θ out of a simulator, and out of its scans.
 
-What that work gives is the noise that the user might have written. It can be stored, so that a
+The result of that work acts as if it came from a `noise=` function. It can be stored, so that a
 correlated likelihood draws only a block of it at each step.
 """
 
@@ -31,7 +31,7 @@ from jaxsl._model.rewriting.jaxprs import (
 _CHEAP = {"add", "sub", "mul", "neg", "integer_pow", "broadcast_in_dim", "convert_element_type"}
 
 
-# Uniform numbers are quicker to draw again than to fetch. These make a value worth storing.
+# Uniforms are quicker to redraw than to fetch, so noise is stored only after one of these steps.
 _COSTLY = {
     "erf_inv",
     "log",
@@ -48,7 +48,7 @@ _COSTLY = {
 
 
 class Source(Flag):
-    """What a value depends on."""
+    """What a value depends on. `WORK` marks a costly operation on random numbers, free of θ."""
 
     NOTHING, KEY, WORK, THETA = 0, 1, 2, 4
     NOISE = KEY | WORK
@@ -61,7 +61,7 @@ class Lifted(NamedTuple):
 
 
 def lifted(program: Any, parameters: int) -> Lifted | None:
-    """For a program of θ's leaves, a raw key and the rest. None if it has nothing to lift."""
+    """Split a program of (θ's leaves, raw key, rest) into noise and simulation, if it has noise."""
     if program.effects:
         return None
     others = len(program.in_avals) - parameters - 1
@@ -112,7 +112,7 @@ def _looked_up(known: dict[Any, Source], atoms: Sequence[Any]) -> list[Source]:
 
 
 def _frontier(jaxpr: Any, known: dict[Any, Source], wanted: Sequence[Any]) -> list[Any]:
-    """The noise from which, with what is cheap or not random, the wanted values follow."""
+    """The noise variables to store, so that `wanted` needs only θ and cheap or non-random work."""
     needed = dict.fromkeys(variables_in(wanted))
     for equation in reversed(jaxpr.eqns):
         if not any(x in needed for x in equation.outvars):
@@ -126,7 +126,7 @@ def _frontier(jaxpr: Any, known: dict[Any, Source], wanted: Sequence[Any]) -> li
 
 
 def _evaluate(program: Any, given: Values, wanted: Sequence[Any]) -> list[Any]:
-    """Only the equations that lead from the given values to the wanted ones are run."""
+    """Compute the `wanted` variables from the `given` ones, running only the equations needed."""
     values, needed, plan = constants_of(program) | given, set(variables_in(wanted)), []
     for equation in reversed(program.jaxpr.eqns):
         if any(x in needed and x not in values for x in equation.outvars):
@@ -139,7 +139,7 @@ def _evaluate(program: Any, given: Values, wanted: Sequence[Any]) -> list[Any]:
 
 
 def _with_scans_cut(program: Any, sources: Sequence[Source]) -> Any:
-    """The same program, in which a scan that draws noise and uses θ has become one for each."""
+    """Split each scan that both draws noise and uses θ into a noise scan and a θ scan."""
     if all(name_of(x) != "scan" for x in program.jaxpr.eqns):
         return program
 
@@ -179,7 +179,7 @@ def _settled(equation: Any, given: list[Source]) -> tuple[Any, dict[Any, Source]
 def _cut(
     equation: Any, inputs: list[Any], given: list[Source]
 ) -> tuple[list[Any], list[Source]] | None:
-    """The scan's outputs, and what each depends on. None if there is no noise to lift."""
+    """Run a scan as two, and return its outputs and their `Source`s. None if it has no noise."""
     body, known = _settled(equation, given)
     roles, outputs = scan_inputs(equation, body.jaxpr.invars), body.jaxpr.outvars
     count = len(roles.carried)
@@ -199,7 +199,7 @@ def _cut(
 def _part_of_scan(
     equation: Any, body: Any, values: Values, chosen: list[bool], stacked: Values, extra: list[Any]
 ) -> tuple[dict[int, Any], list[Any]]:
-    """The chosen outputs by their places, and the extra values of every step."""
+    """Scan part of the body. Return the `chosen` outputs by index, and `extra` for every step."""
     roles = scan_inputs(equation, body.jaxpr.invars)
     carried, outputs = (
         list(compress(roles.carried, chosen)),

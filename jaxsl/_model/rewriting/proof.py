@@ -39,22 +39,22 @@ from jaxsl.random._keys import split_mix
 
 @dataclass
 class Ledger:
-    """What a walk through a program has seen. Its values are keys' names, and known integers."""
+    """The keys that a walk through a program has seen claimed or derived from, by their names."""
 
     rng: np.random.Generator
     claimed: list[np.ndarray] = field(default_factory=list)
     parents: list[np.ndarray] = field(default_factory=list)
     findings: set[str] = field(default_factory=set)
     stand_ins: dict[Any, np.ndarray] = field(default_factory=dict)
-    depth: int = 0  # in loops
+    depth: int = 0  # how many loops enclose the current operation
 
 
-# The findings. Claims need only be sound if some operation relies on them.
+# What a walk can find. A clash of claims matters only if some operation relies on its claim.
 _RELIED_ON, _CLASH, _UNFOLLOWED = "relied on", "clash", "cannot be followed"
 
 
 def may_rewrite_keys(program: Any) -> bool:
-    """For a program whose first argument is the simulation's key."""
+    """Whether rewriting keeps the joint distribution. The first input is the simulation's key."""
     ledger, others = Ledger(np.random.default_rng(0)), [None] * (len(program.in_avals) - 1)
     _rely(ledger, program.jaxpr.outvars, _through(ledger, program, [_new(ledger, ()), *others]))
     _settled(ledger)
@@ -62,7 +62,7 @@ def may_rewrite_keys(program: Any) -> bool:
 
 
 def _settled(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
-    """All that was claimed, and all that was derived from. It notes any clash."""
+    """Return the names of the claimed keys and of the parent keys, and record any clash."""
     claimed, parents = (
         np.concatenate([np.zeros(0, np.uint64), *map(np.ravel, x)])
         for x in (ledger.claimed, ledger.parents)
@@ -110,7 +110,7 @@ def _step(ledger: Ledger, equation: Any, inputs: list[Any]) -> Sequence[Known] |
 
 
 def _keys_among(variables: Sequence[Any], values: Sequence[Known]) -> list[np.ndarray]:
-    """Those that descend from the simulation's."""
+    """The names of the keys among `values` that descend from the simulation's key."""
     pairs = zip(variables, values, strict=True)
     return [value for variable, value in pairs if value is not None and is_key(variable)]
 
@@ -126,7 +126,7 @@ def _new(ledger: Ledger, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _renewed(ledger: Ledger, variables: Sequence[Any], values: Sequence[Known]) -> list[Known]:
-    """New names, in the variables' shapes, where the values are keys. The rest are not known."""
+    """Give each tracked key a new name, in its variable's shape. Other values become unknown."""
     return [
         _new(ledger, variable.aval.shape) if value is not None and is_key(variable) else None
         for variable, value in zip(variables, values, strict=True)
@@ -134,7 +134,7 @@ def _renewed(ledger: Ledger, variables: Sequence[Any], values: Sequence[Known]) 
 
 
 def _any_of(ledger: Ledger, equation: Any, keys: list[np.ndarray]) -> list[Known]:
-    """Keys that come from these in a way that is not known, so they may all be the same."""
+    """Claim `keys`, and give all outputs one name, since for all we know they are equal."""
     ledger.claimed += keys
     return [np.broadcast_to(_new(ledger, ()), equation.outvars[0].aval.shape)]
 
@@ -196,7 +196,7 @@ def _cond(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
 def _pass_on(
     ledger: Ledger, variables: Sequence[Any], expected: Sequence[Known], found: Sequence[Known]
 ) -> None:
-    """A variable cannot be the simulation's key at one time, and a constant key at another."""
+    """Claim the keys that a branch or loop returns. If only some paths track one, give up."""
     ledger.claimed += _keys_among(variables, found)
     for variable, first, second in zip(variables, expected, found, strict=True):
         if is_key(variable) and (first is None) != (second is None):

@@ -1,8 +1,8 @@
 """Recognising the Poisson and binomial samplers of JAX and NumPyro in a traced program.
 
-None is sure to be one operation: JAX's binomial is inlined, as some sixty. So the names of the
-operations only suggest a place. It counts if tracing the real function, on arguments of the same
-form, gives the very same operations. A user's function of the same name does not.
+A sampler need not be one operation: JAX's binomial is inlined as about sixty. So a matching run of
+operation names is only a candidate. It is confirmed if the real sampler, traced on arguments of the
+same form, gives identical operations. That rules out a user's function of the same name.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jaxsl._model.program import settings_of
 from jaxsl._model.rewriting import fast
 from jaxsl._model.rewriting.jaxprs import is_key, name_of, shape_of
 
-# These come and go with the arguments' shapes and types.
+# These operations depend on the arguments' shapes and types, so the search by name skips them.
 _INCIDENTAL = {"broadcast_in_dim", "convert_element_type", "reshape", "transpose"}
 
 
@@ -81,7 +81,7 @@ def _confirmed(name: str, equations: Sequence[Any], last: int, inputs: list[Any]
 
 
 def _same(model: Any, equations: Sequence[Any], inputs: list[Any]) -> bool:
-    """Whether the equations end with the model's, on these inputs."""
+    """Whether `equations` end with those of `model`, the real sampler's jaxpr, on these inputs."""
     own = model.eqns[: _essential(model.eqns)[-1] + 1]
     twins = dict(zip(model.invars, inputs, strict=True))
     if len(equations) < len(own):
@@ -106,7 +106,7 @@ def _identical(a: Any, b: Any) -> bool:
 
 @functools.cache
 def _outline(name: str) -> tuple[list[str], list[tuple[int, int]]]:
-    """The sampler's essential operations, and the one where each argument first appears."""
+    """The names of the sampler's essential operations, and where each argument is first used."""
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     numbers = [jax.ShapeDtypeStruct((), f"{kind}4") for kind in SAMPLERS[name].parameters]
     if (model := _traced(name, (key, *numbers), (), (), None)) is None:
@@ -128,7 +128,7 @@ def _outline(name: str) -> tuple[list[str], list[tuple[int, int]]]:
 def _traced(
     name: str, arguments: tuple[Any, ...], mapped: tuple[bool, ...], shape: Any, dtype: Any
 ) -> Any:
-    """None if JAX's function cannot be called so."""
+    """The jaxpr of the library's own sampler, or None if it refuses these arguments."""
     function = functools.partial(
         SAMPLERS[name].own, shape=shape, **({"dtype": dtype} if dtype else {})
     )

@@ -1,4 +1,7 @@
-"""Sharing calls among processes or an executor, and surviving those that die or hang."""
+"""Sharing calls among processes or an executor, and surviving those that die or hang.
+
+A *lot* is a batch of simulator calls that is sent to one worker as one task.
+"""
 
 import itertools
 import math
@@ -29,14 +32,14 @@ from jaxsl._model.workers.task import Call, Failure, Job
 _POLL_SECONDS = 0.2  # how soon a signal or a deadline is heard
 _PATIENCE_SECONDS = 30.0  # beyond `timeout`, for an executor to start up or to free a worker
 _LOTS_PER_WORKER = 4  # queued, so that none waits for its next
-_EXECUTOR_WORKERS = 16  # at least: a user's executor may be larger than `workers` says
+_EXECUTOR_WORKERS = 16  # assume at least this many: an executor may have more than `workers` says
 _LOT_GROWTH = 4  # one quick call says little about the rest, so lots grow by steps
 
 Results = Generator[list[tuple[int, Any]]]
 
 
 class Workers:
-    """A model's way of running. Its processes live only while it is `open`."""
+    """Runs a NumPy model's simulations. Its worker processes live only while it is `open`."""
 
     def __init__(
         self, batched: bool, count: int, executor: Any, timeout: float | None, on_error: str
@@ -52,7 +55,7 @@ class Workers:
         self.timeout = None if timeout is None else positive_number("timeout", timeout)
         self.on_error = on_error
         self.job: Job | None = None  # what compiled code calls back to
-        self.error: BaseException | None = None  # from such a call, kept out of XLA's hands
+        self.error: BaseException | None = None  # raised in a callback, and re-raised outside XLA
         self._processes: Processes | None = None
         self._depth, self._lock = 0, threading.RLock()
         self._reset()
@@ -60,7 +63,7 @@ class Workers:
     def _reset(self) -> None:
         self.interrupted = threading.Event()
         self.overdue: Callable[[], bool] = lambda: False
-        # Told of simulations as they finish, and of 0 at each poll.
+        # Called with the number of simulations that have just finished, and with 0 at each poll.
         self.on_call: Callable[[int], None] = lambda count: None
         self.first_failure: str | None = None
         self.lot_size = 1
@@ -155,7 +158,7 @@ class Workers:
 
 
 class _Lots:
-    """Calls that go out in lots, by index. Each lot comes back as a dict of results."""
+    """Sends calls to the workers in lots, each of which returns a dict of results by call index."""
 
     def __init__(self, workers: Workers, job: Job, calls: list[Call], largest: int | None) -> None:
         try:
@@ -168,7 +171,7 @@ class _Lots:
         self.workers, self.calls, self.executor = workers, calls, workers.executor
         self.waiting = deque(range(len(calls)))
         self.suspects: deque[list[int]] = deque()  # in flight when a worker died: retried alone
-        self.flying: dict[Future[Any], tuple[list[int], float]] = {}  # and since when
+        self.flying: dict[Future[Any], tuple[list[int], float]] = {}  # indices and start time
         self.scout: Future[Any] | None = None
         self.alone, self.last_landed = False, time.monotonic()
         if workers.timeout is not None:  # the limit is per call, so each goes alone
@@ -177,7 +180,7 @@ class _Lots:
         count = workers.count if self.executor is None else max(workers.count, _EXECUTOR_WORKERS)
         self.at_once = _LOTS_PER_WORKER * count
         self.largest = min(math.ceil(len(calls) / self.at_once), largest or len(calls))
-        if self.executor is not None and largest:  # it may be far larger still
+        if self.executor is not None and largest:  # the executor may have far more workers
             self.at_once = max(self.at_once, len(calls) // largest)
 
     def launch(self) -> None:
@@ -195,7 +198,7 @@ class _Lots:
             self._put_back(indices)  # a worker has just died, and the lots in flight will show it
 
     def collect(self) -> Iterator[dict[int, Any]]:
-        """The lots that end within one poll. If a worker has died, halving finds the call."""
+        """Yield the lots that end within one poll. If a worker dies, bisect to find the call."""
         wait(self._futures(), _POLL_SECONDS, FIRST_COMPLETED)
         died = False
         # `wait` would not count a future that its executor has cancelled and then dropped.
@@ -232,7 +235,7 @@ class _Lots:
             yield dict.fromkeys(late, Failure(f"ran for more than timeout={timeout:g} seconds"))
 
     def abandon(self) -> list[list[int]]:
-        """End the lots in flight, and say which they were."""
+        """Cancel the lots in flight, and return the indices of each one's calls."""
         for future in self._futures() if self.executor is not None else ():
             future.cancel()
         self.scout = None
@@ -244,10 +247,10 @@ class _Lots:
         return bool(self.waiting or self.suspects) and len(self.flying) < room
 
     def _worker_is_free(self) -> bool:
-        """A timed call must not wait in a queue, as we cannot see when it would leave it.
+        """Whether a call may be sent now. With a timeout, that needs a worker known to be free.
 
-        Process pools say "running" too soon, Dask never does, and hung calls may hold any number
-        of workers. So a scout goes first, and the call takes the worker that the scout found.
+        We cannot see when a queued call starts: process pools say "running" too soon, and Dask
+        never does. So an empty task, the scout, goes first, and the call follows when it ends.
         """
         if self.workers.timeout is None:
             return True
@@ -298,7 +301,7 @@ def _error_of(future: Future[Any]) -> BaseException | None:
 
 
 def _lost(error: BaseException) -> RuntimeError:
-    """A user's executor that breaks cannot be restarted, so that is always an error."""
+    """The error for a lost task. It ends the run, as a user's executor cannot be restarted."""
     return RuntimeError(
         f"The executor lost a task ({error!r}). A worker may have crashed, run out of memory or "
         "failed to load the simulator. With checkpoint=, the same call carries on."

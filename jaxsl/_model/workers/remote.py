@@ -23,7 +23,7 @@ _ENVIRONMENT = _ONE_THREAD | {"JAX_PLATFORMS": "cpu"}
 
 
 def run_lot(packed: bytes, calls: list[Call], stop_early: bool) -> tuple[list[Any], float]:
-    """Results, and the seconds that they took. A lot that proves slow is left unfinished."""
+    """Return the calls' results and the seconds taken. A slow lot returns only its first few."""
     job, results = _unpack(packed), []
     began = time.perf_counter()
     for item in calls:
@@ -38,7 +38,7 @@ def run_lot(packed: bytes, calls: list[Call], stop_early: bool) -> tuple[list[An
 
 
 def scout(packed: bytes, token: str) -> None:
-    """Its end shows that a worker is free and ready. Dask would merge scouts but for `token`."""
+    """An empty task whose end shows that a worker is ready. `token` stops Dask merging them."""
     _unpack(packed)
 
 
@@ -85,7 +85,7 @@ def _start(packed: bytes) -> None:
 
 
 def _end_with(parent: int) -> None:
-    """A parent that is killed cannot end this group, and signals to its own do not reach it."""
+    """Kill this worker's process group once its parent is gone, as a killed parent cannot."""
     while os.getppid() == parent:
         time.sleep(_WATCH_SECONDS)
     os.killpg(os.getpid(), signal.SIGKILL)

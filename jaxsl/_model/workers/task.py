@@ -57,7 +57,7 @@ class Job(NamedTuple):
         return {"summary": np.reshape(data, (len(data), -1))}
 
     def summaries_of_one(self, data: Any) -> dict[str, np.ndarray]:
-        """Of a copy of one data set, since `summarize` may sort it in place."""
+        """Summarise one data set. It is copied first, since `summarize` may sort it in place."""
         if self.batched:
             return self.summaries(over_parts(lambda part: np.array(part)[None], data))
         return self.summaries(copy.deepcopy(data))
