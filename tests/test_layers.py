@@ -59,6 +59,15 @@ def test_no_imports_form_a_cycle():
     assert len(list(TopologicalSorter({x: imports(x) for x in MODULES}).static_order())) > 100
 
 
+def test_only_the_driver_catches_a_stop():
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            caught = node.type if isinstance(node, ast.ExceptHandler) else None
+            if caught and "Stopped" in ast.unparse(caught):
+                assert module == "jaxsl._runner.driver"
+            assert not (isinstance(node, ast.withitem) and "Stopped" in ast.unparse(node))
+
+
 def test_no_two_classes_share_a_name():
     nodes = [node for tree in MODULES.values() for node in tree.body]
     names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))

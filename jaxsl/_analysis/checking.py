@@ -22,9 +22,9 @@ from jaxsl._results.starts import posterior_positions
 from jaxsl._runner.budget import make_budget
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import central, shape_of
+from jaxsl._statistics.misfit import FAR
 from jaxsl.likelihoods._base import Likelihood
 from jaxsl.random._keys import generator
-from jaxsl.stages._misfit import FAR
 from jaxsl.stages._pilot import deviations, tuned_state
 
 if TYPE_CHECKING:

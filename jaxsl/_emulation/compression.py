@@ -40,7 +40,7 @@ class Surroundings(NamedTuple):
 
 
 def surroundings(rng: np.random.Generator, table: Simulations, draws: np.ndarray) -> Surroundings:
-    table = table.take(np.isfinite(table.summaries).all(1)).shuffled(rng)
+    table = table.without_failures().shuffled(rng)
     size, draws = positions_in(table.points).shape[1], rng.permutation(draws)
     # An integer is placed by its continuous coordinate, in which the draws have some width.
     columns = np.where(whole_parameters(draws), np.arange(size), better_columns(draws))

@@ -1,16 +1,13 @@
 """Which observed summaries the model cannot produce near the posterior."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxsl._emulation.emulator import Task, observed_residuals, residuals
 from jaxsl._emulation.posterior import Posterior, weights_of
 from jaxsl._emulation.roles import comparable, jittered, matches
 from jaxsl._messages.exceptions import MisfitWarning
-from jaxsl._messages.misfits import misfit_warning
 from jaxsl._statistics.clouds import spread
-
-_FAR = 4.0  # predictive sds
+from jaxsl._statistics.misfit import far_summaries, misfit_warnings
 
 
 def misfit(
@@ -19,7 +16,7 @@ def misfit(
     """Judged in the heaviest mode. A summary with heavy tails must also beat every simulation."""
     index, observed = int(np.argmax(weights_of(posterior))), task.observed
     table, emulator = posterior.tables[index], posterior.emulators[index]
-    table = table.take(np.isfinite(table.summaries).all(1))
+    table = table.without_failures()
     if not table.size:
         return []
     rows, roles = table.summaries, emulator.roles
@@ -31,12 +28,10 @@ def misfit(
         simulated = residuals(emulator, points, jittered(rng, roles, rows))
         draws = task.place(posterior.particles[index].positions)[0]
         actual = observed_residuals(emulator, draws)
-        gaps = np.abs(actual.marginal.mean(0)) / np.sqrt(1 + actual.marginal.var(0))
-        far[used] |= gaps > np.maximum(_FAR, np.abs(simulated.marginal).max(0))
-        distance, usual = (np.square(x.innovations).sum(1) for x in (actual, simulated))
-        least = np.quantile(distance, 0.1)
-        # Tails are rarely quite normal, so only a wide excess counts.
-        if not far.any() and chdtrc(len(used), least / 1.5) < 1e-6 and least > usual.max():
-            far[used[np.argsort(-np.abs(actual.innovations.mean(0)))[:3]]] = True
-            together = True
-    return [misfit_warning(names, observed, table.summaries, far, together)] if far.any() else []
+        # Each simulation's noise, moved to one of the draws, is a posterior prediction. These are
+        # in sds from the observed summaries.
+        predicted = simulated.marginal - np.resize(actual.marginal, simulated.marginal.shape)
+        own, together = far_summaries(predicted, np.zeros(len(used)))
+        together &= not far.any()
+        far[used] |= own
+    return misfit_warnings(names, observed, table.summaries, far, together)

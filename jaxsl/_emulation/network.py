@@ -16,12 +16,11 @@ from jaxsl._statistics.em import Parts
 _WIDTH, _BATCH, _STEPS = 48, 128, 100  # hidden units; rows a step; steps between looks
 _RATE, _DECAY = 4e-3, 0.02
 _PATIENCE, _SLOWDOWNS, _MOST_LOOKS = 3, 2, 60
-_OPTIMIZER = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(b2=0.99))
 
 
 class Weights(NamedTuple):
-    layers: tuple[Any, ...]  # matrices; the last has K × (1 + 2d + d²) columns
-    biases: tuple[Any, ...]
+    layers: Any  # matrices; the last has K × (1 + 2d + d²) columns
+    biases: Any
 
 
 def _components(weights: Weights, inputs: Any, size: int) -> tuple[Any, Any, Any, Any]:
@@ -62,15 +61,19 @@ def _loss(weights: Weights, inputs: jax.Array, values: jax.Array) -> jax.Array:
     return -_log_sum(heights - jnp.square(whitened).sum(-1) / 2).mean()
 
 
+def _optimizer(rate: Any) -> optax.GradientTransformation:
+    adamw = optax.adamw(rate, b2=0.99, weight_decay=_DECAY, mask=Weights(layers=True, biases=False))
+    return optax.chain(optax.clip_by_global_norm(3.0), adamw)
+
+
 @jax.jit
 def _descend(weights: Weights, state: Any, inputs: Any, values: Any, rate: Any) -> Any:
     """AdamW over batches [steps, batch, ...]. Also gives the weights' average, which is quieter."""
 
     def step(carry: Any, batch: Any) -> Any:
         weights, state, total = carry
-        updates, state = _OPTIMIZER.update(jax.grad(_loss)(weights, *batch), state)
-        shrunk = weights._replace(layers=tuple(x * (1 - rate * _DECAY) for x in weights.layers))
-        weights = jax.tree.map(lambda x, update: x - rate * update, shrunk, updates)
+        updates, state = _optimizer(rate).update(jax.grad(_loss)(weights, *batch), state, weights)
+        weights = optax.apply_updates(weights, updates)
         return (weights, state, jax.tree.map(jnp.add, total, weights)), None
 
     start = weights, state, jax.tree.map(jnp.zeros_like, weights)
@@ -111,7 +114,7 @@ def train(
     rate, misses, slowdowns = _RATE, 0, 0
     with jax.enable_x64(False):
         state = jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_OPTIMIZER.init, weights)
+            lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_optimizer(rate).init, weights)
         )
         for _ in range(_MOST_LOOKS):
             rows = rng.choice(training, (_STEPS, _BATCH))

@@ -8,11 +8,12 @@ from scipy.stats import rankdata
 
 from jaxsl._emulation.features import features, make_basis
 from jaxsl._emulation.normal import score_squares
+from jaxsl._statistics.redundancy import linear_sources
 
 _COMMON = 0.1  # a value that this share of the rows takes has a probability, and no density
 _ROUNDING = 1e-6  # relative, as after a few float32 operations
 _MOST_ROUNDING = 0.1  # so that large counts and dates keep apart
-_REDUNDANT = 1e-4  # the sd that the other summaries leave of one, over its sd
+_RESOLUTION = 1e-5  # of a summary, beside its spread. A table from a file may hold few digits
 _FEW_VALUES, _MOST_ROWS = 8, 4000
 
 
@@ -128,15 +129,9 @@ def _independent(rows: np.ndarray) -> np.ndarray:
     keep = np.ones(rows.shape[1], bool)
     if not rows.shape[1] or len(rows) < rows.shape[1] + 10:
         return keep
-    # Rows of huge values would hide the noise of the rest. A linear identity survives scaling.
-    centred = rows - np.median(rows, axis=0)
-    centred /= np.median(np.abs(centred), axis=0) + 1e-6 * np.abs(centred).mean(0) + 1e-300
-    weights = 1 / np.maximum(np.abs(centred).max(1, keepdims=True), 1)
-    logs = np.log(np.abs(rows) + 1e-300)
-    for form, weight in ((centred, weights), (_standardized(logs), 1.0)):
-        columns = np.column_stack([np.ones(len(rows)), form[:, keep]]) * weight
-        left = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
-        keep[keep] = (left > _REDUNDANT * np.linalg.norm(columns, axis=0))[1:]
+    for form in (rows, np.log(np.abs(rows) + 1e-300)):
+        centred, kept = form - np.median(form, axis=0), np.flatnonzero(keep)
+        keep[kept[list(linear_sources(centred[:, kept], _RESOLUTION))]] = False
     scores = _normal_scores(rows)
     return keep & ~np.triu(np.abs(scores.T @ scores) > (1 - 1e-9) * len(rows), 1)[keep].any(0)
 

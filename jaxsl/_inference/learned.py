@@ -16,12 +16,13 @@ from jaxsl._results.conflict import conflict
 from jaxsl._results.convergence import examine
 from jaxsl._results.fit import Fit
 from jaxsl._results.groups import DRAWS, parameter_group, statistics_group
-from jaxsl._results.learned import imprecision, unreached
+from jaxsl._results.learned import imprecision
 from jaxsl._results.verdict import NOTABLE, failure_warning
 from jaxsl._runner.clock import Clock
 from jaxsl._runner.driver import attempt, drive
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.em import Parts, parts_of
+from jaxsl._statistics.misfit import unreached
 from jaxsl._statistics.mixture import Mixture
 from jaxsl._statistics.normal_mixtures import best_mixture, blended
 from jaxsl.stages._base import Population

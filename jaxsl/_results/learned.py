@@ -3,16 +3,11 @@
 import numpy as np
 
 from jaxsl._learning.error import SMALL, TOLERANCE
-from jaxsl._messages.exceptions import ConvergenceWarning, MisfitWarning
-from jaxsl._messages.misfits import misfit_warning
+from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._statistics.changes import Change
-from jaxsl._statistics.clouds import shape_of, spread
 
 _MOST_ERROR = TOLERANCE.times(0.75)  # as estimated; the true error can be larger
 _FEW = 150_000  # simulations. With fewer, the estimate itself is rough, so it must be SMALL
-_FAR = 4.0  # robust sds from the middle of the simulations
-_LEAST_ROWS = 500
-_FAR_TOGETHER = 1.5  # times the Mahalanobis distance of the farthest simulation
 
 
 def imprecision(error: Change | None, stopped: str, spent: int) -> list[ConvergenceWarning]:
@@ -41,23 +36,3 @@ def imprecision(error: Change | None, stopped: str, spent: int) -> list[Converge
             f"simulations, {outcome}. {remedy}"
         )
     ]
-
-
-def unreached(rows: np.ndarray, observed: np.ndarray, names: list[str]) -> list[MisfitWarning]:
-    """From summaries simulated across the posterior. Tails may be heavy, so none must reach it."""
-    rows = rows[np.isfinite(rows).all(1)]
-    if len(rows) < _LEAST_ROWS:
-        return []
-    beyond = np.maximum(observed - rows.max(0), rows.min(0) - observed) > 1e-6 * np.abs(observed)
-    far = beyond & (np.abs(observed - np.median(rows, axis=0)) > _FAR * spread(rows))
-    if far.any():
-        return [misfit_warning(names, observed, rows, far)]
-    varying = np.flatnonzero(np.ptp(rows, axis=0) > 1e-5 * np.abs(observed))
-    if not 1 < len(varying) < len(rows) / 8:
-        return []
-    shape = shape_of(rows[:, varying])
-    actual, usual = shape.whiten(observed[varying]), shape.whiten(rows[:, varying])
-    if np.linalg.norm(actual) <= _FAR_TOGETHER * np.linalg.norm(usual, axis=1).max():
-        return []
-    far[varying[np.argsort(-np.abs(actual))[:3]]] = True
-    return [misfit_warning(names, observed, rows, far, together=True)]

@@ -104,7 +104,9 @@ def compiled(
     shapes = tuple(map(_shape, leaves))
     key = (name, structure, shapes, device)
     with TRACING:
-        if key not in _programs:
+        known = _programs.get(key)
+        # A compilation that failed, perhaps for want of memory, is tried again.
+        if known is None or (known.done() and known.exception()):
             sharding = jax.sharding.make_single_device_sharding(device)
             abstract = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes]
             may_hang = lapack.SHARES_BATCHES and device.platform == "cpu"

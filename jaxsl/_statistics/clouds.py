@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.vq import kmeans, vq
 from scipy.special import logsumexp, softmax
 
 _MOST_RATIO = 6.0  # of two clouds' sds in any direction, if they are alike
@@ -129,11 +130,6 @@ def resample(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> n
 
 
 def k_means(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """A label for each point."""
-    centres = points[rng.choice(len(points), count, replace=False)]
-    for _ in range(8):
-        labels = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
-        members = labels == np.arange(count)[:, None]
-        sizes = members.sum(1, keepdims=True)
-        centres = np.where(sizes > 0, members @ points / np.maximum(sizes, 1), centres)
-    return labels
+    """A label below `count` for each point, from points of about unit spread."""
+    # SciPy's `kmeans2` would warn the user of an empty cluster, which `kmeans` simply drops.
+    return vq(points, kmeans(points, count, iter=1, thresh=0.01, rng=rng)[0])[0]

@@ -6,11 +6,11 @@ from scipy.special import chdtrc
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.exceptions import MisfitWarning
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.misfit import FAR
 from jaxsl.likelihoods._base import Likelihood
 from jaxsl.stages._base import Population
 from jaxsl.stages._pilot import Pilot
 
-FAR = 4.0  # predictive sds
 _OUTSIDE = 15.0  # nats below the least likely of the survey's draws
 
 

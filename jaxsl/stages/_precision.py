@@ -18,8 +18,8 @@ from jaxsl._runner.devices import agreed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import spread
 from jaxsl._statistics.distances import rank_distances
+from jaxsl._statistics.redundancy import constant_columns
 from jaxsl._statistics.simulations import Simulations
-from jaxsl.stages._survey import constant_columns
 
 _WIDE = np.dtype(np.float64)
 _REMEDY = 'Use Model(dtype="float64"), or subtract a constant so that the values lie near zero.'

@@ -5,6 +5,7 @@ import numpy as np
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection, same
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.redundancy import constant_columns, linear_sources
 from jaxsl._statistics.simulations import Simulations, concatenated
 
 USUAL_SURVEY = 4096  # simulations: enough to seed a search
@@ -12,7 +13,6 @@ _MOST_DRAWS = 2**16  # from a prior where nearly all simulations fail, before gi
 _LEAST_FOUND = 8
 _PIN_POINTS, _PIN_SIMULATIONS = 8, 96
 _NEARLY_ALWAYS = 0.9  # with fewer matches, the summary varies enough to have a density
-_ROUNDINGS = 16  # the error that a few operations on one value can build up
 
 
 def take_survey(
@@ -76,7 +76,14 @@ def screen_summaries(
     if constant.any():
         _warn_constant(runner, np.flatnonzero(constant), "the same in every simulation")
     if not allow_redundant and len(rows) > 2 * len(kept):
-        kept = _without_redundant(runner, rows, kept)
+        redundant = linear_sources(rows[: 512 + 4 * len(kept), kept], resolution)
+        for index, sources in redundant.items():
+            name, listed = names[kept[index]], ", ".join(names[kept[x]] for x in sources)
+            runner.log.warn_of_density(
+                f"The summary {name} is redundant and is left out: it is a linear function of "
+                f"{listed}. To silence this, use model.drop_summaries({name!r})."
+            )
+        kept = [own for index, own in enumerate(kept) if index not in redundant]
     return Selection(tuple(kept), tuple(np.flatnonzero(constant).tolist()))
 
 
@@ -127,10 +134,6 @@ def _atoms(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return discrete & (same(rows, observed).mean(0) >= _NEARLY_ALWAYS)
 
 
-def constant_columns(rows: np.ndarray, resolution: float) -> np.ndarray:
-    return np.ptp(rows, axis=0) <= _ROUNDINGS * resolution * np.abs(rows).max(0)
-
-
 def _warn_constant(runner: Runner, indices: np.ndarray, how: str) -> None:
     names = [runner.simulator.names[index] for index in indices]
     rounded = runner.simulator.dtype == np.float32 and abs(runner.problem.observed[indices]) > 1e3
@@ -140,31 +143,3 @@ def _warn_constant(runner: Runner, indices: np.ndarray, how: str) -> None:
         f"({how}). A simulation still counts only if it matches them. To silence this, use "
         f"model.drop_summaries({', '.join(map(repr, names))}).{hint}"
     )
-
-
-def _without_redundant(runner: Runner, rows: np.ndarray, candidates: list[int]) -> list[int]:
-    """Drop each summary that is, to rounding and in every row, linear in earlier ones."""
-    names, resolution = runner.simulator.names, runner.simulator.resolution
-    table = np.column_stack([np.ones(len(rows)), rows[:, candidates]])[: 512 + 4 * len(candidates)]
-    typical = np.median(np.abs(table), axis=0)
-    table = table / np.where(typical > 0, typical, np.abs(table).max(0) + 1e-300)
-    table /= np.abs(table).max(1, keepdims=True)  # rounding is relative to each row's size
-    suspects = np.abs(np.diag(np.linalg.qr(table, mode="r"))) < 1e-3 * np.linalg.norm(table, axis=0)
-    columns = [0]
-    for column, index in enumerate(candidates, 1):
-        if suspects[column]:
-            slopes = np.linalg.lstsq(table[:, columns], table[:, column])[0]
-            error = np.abs(table[:, columns] @ slopes - table[:, column]).max()
-            sources = []
-            if error <= _ROUNDINGS * resolution * (1 + min(np.abs(slopes).sum(), 100)) + 1e-13:
-                pairs = zip(columns[1:], np.abs(slopes[1:]), strict=True)
-                sources = [names[candidates[c - 1]] for c, slope in pairs if slope > 1e-4]
-            if sources:  # with none, it only varies little beside its size
-                runner.log.warn_of_density(
-                    f"The summary {names[index]} is redundant and is left out: it is a linear "
-                    f"function of {', '.join(sources)}. To silence this, use "
-                    f"model.drop_summaries({names[index]!r})."
-                )
-                continue
-        columns.append(column)
-    return [candidates[column - 1] for column in columns[1:]]

@@ -11,10 +11,10 @@ from scipy import stats
 import jaxsl
 from jaxsl._inference.emulate.challenge import Challenge, _paired, doubts
 from jaxsl._inference.learning import round_sizes
-from jaxsl._results.learned import unreached
 from jaxsl._statistics.changes import Change
 from jaxsl._statistics.departures import departure
 from jaxsl._statistics.margins import Unreached, margin
+from jaxsl._statistics.misfit import unreached
 from tests import compilation
 from tests.helpers import assert_same, fit
 from tests.skewed import TIMES, WAITS, assert_waits, exact_rate

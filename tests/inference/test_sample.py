@@ -24,6 +24,7 @@ def test_the_seed_fixes_the_draws(toy_result, monkeypatch):
     assert not np.isin(other.posterior["x"], toy_result.posterior["x"]).any()
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator compiles M in")
 def test_new_data_inputs_and_seed_compile_nothing():
     def simulate(theta, z, inputs):
         return theta["x"] + inputs["sd"] * z

@@ -69,7 +69,7 @@ def emulate(
     seed: Any = 0,
     progress: bool = True,
 ) -> Result:
-    """The posterior given the summaries, from 1,000 to 10,000 simulations.
+    """The posterior given the summaries, from 1,000 to 100,000 simulations.
 
     It learns the density of the summaries given θ from every simulation so far, and chooses where
     to simulate next, in rounds. The summaries need not be normal.

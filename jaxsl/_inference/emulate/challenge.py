@@ -55,7 +55,7 @@ def challenge(
 ) -> Challenge | None:
     """Of the emulator's `posterior`, whose `draws` these are. None if the table will not do."""
     table, tests = table.shuffled(rng), posterior.selected.tests
-    worked = np.isfinite(table.summaries).all(1)
+    worked = table.worked
     distinct = min(len(np.unique(column)) for column in positions_in(table.points).T)
     if (
         worked.sum() < _LEAST_ROWS

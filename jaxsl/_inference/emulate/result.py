@@ -208,5 +208,5 @@ def _peaks(posterior: Posterior) -> Parts:
 
 def _failed_share(posterior: Posterior) -> float:
     """Among the simulations around the posterior."""
-    shares = [np.mean(~np.isfinite(table.summaries).all(1)) for table in posterior.tables]
+    shares = [np.mean(~table.worked) for table in posterior.tables]
     return float(weights_of(posterior) @ shares)

@@ -52,7 +52,7 @@ def next_positions(
     rng = generator(seed, f"design after {runs.size}")
     if runs.worked.sum() >= least_rows(runner):
         table = as_table(rng, runner, runs)
-        enough = np.isfinite(table.summaries).all(1).sum() >= least_rows(runner)
+        enough = table.worked.sum() >= least_rows(runner)
         if enough and np.ptp(values_in(table.points), axis=0).all():
             return design(rng, as_task(runner), table, count, at_posterior)
     if not runner.simulator.prior.improper:
