@@ -20,7 +20,7 @@ from benchmarks import scoring
 from benchmarks.problems import SUITES
 from benchmarks.problems.basic import Problem
 from jaxsl._inference.opening import opened
-from jaxsl._inference.options import Call, make_plan, make_request
+from jaxsl._inference.options import Arguments, make_plan, make_request
 from jaxsl._inference.sample import run_sample
 from jaxsl._inference.sharing import Sharing
 from jaxsl._model.inspection import inspect_model
@@ -52,7 +52,7 @@ def fitted(problem: Problem, seed: int, batch: bool) -> Any:
         return jaxsl.sample(problem.model, summaries=problem.observed, seed=seed, progress=False)
     # One data set, with the search that it would get among many.
     shared = Sharing(threading.Event(), 1, None, SharedSearch(), inspect_model(problem.model)[0])
-    call = Call(problem.model, None, problem.observed, None, None, None, seed, False, None)
+    call = Arguments(problem.model, None, problem.observed, None, None, None, seed, False, None)
     return run_sample(call, make_request(8, None, 1000, *["auto"] * 5, None, False), shared)
 
 

@@ -28,13 +28,13 @@ class Task(NamedTuple):
     penalize_failures: bool
 
 
-class Effort(NamedTuple):
+class Detail(NamedTuple):
     rows: int
     features: int
     sweeps: int  # between the mean and the variance
 
 
-QUICK, THOROUGH = Effort(1500, 110, 2), Effort(200_000, 260, 4)
+QUICK, THOROUGH = Detail(1500, 110, 2), Detail(200_000, 260, 4)
 
 
 def standard_normal(points: np.ndarray, innovations: np.ndarray) -> np.ndarray:
@@ -58,15 +58,15 @@ def fit_emulator(
     task: Task,
     roles: Roles,
     table: Simulations,
-    effort: Effort,
+    detail: Detail,
     warp: bool = True,
 ) -> Emulator:
     """From rows in random order, whose θ were chosen without regard to their own summaries."""
-    points, rows = table.points[: effort.rows], table.summaries[: effort.rows]
+    points, rows = table.points[: detail.rows], table.summaries[: detail.rows]
     worked, kept = np.isfinite(rows).all(1), comparable(roles, rows, task.observed)
     enough = kept.sum() >= LEAST_ROWS
-    basis = make_basis(rng, points, min(effort.features, kept.sum() // 3 if enough else len(rows)))
-    values, steps = features(basis, points), 2 * effort.sweeps + 1
+    basis = make_basis(rng, points, min(detail.features, kept.sum() // 3 if enough else len(rows)))
+    values, steps = features(basis, points), 2 * detail.sweeps + 1
 
     stages = [(np.ones(len(rows), bool), worked)] * task.penalize_failures + [(worked, kept)]
     hurdles = [
@@ -83,11 +83,11 @@ def fit_emulator(
     continuous, observed = jittered(rng, roles, rows[kept]), task.observed[roles.continuous]
     warps = no_warps(continuous)
     if warp and continuous.size:
-        some = slice(min(_MOST_WARP_ROWS, effort.rows // 3))
+        some = slice(min(_MOST_WARP_ROWS, detail.rows // 3))
         few = terms._replace(values=terms.values[some])
         warps = choose_warps(few, continuous[some], observed, basis.size)
     y = warped(warps, continuous)
-    fitted = normal.fit_normal(terms, basis.smooth, y, effort.sweeps)
+    fitted = normal.fit_normal(terms, basis.smooth, y, detail.sweeps)
     innovations = normal.residuals(fitted, terms.values, y[:, None]).innovations[:, 0]
     outcomes = matches(rows[kept], task.observed)[:, roles.events]
     events = fit_events(terms, outcomes, innovations.clip(-5, 5), steps - 1)

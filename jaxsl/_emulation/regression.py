@@ -41,7 +41,7 @@ class Sums(NamedTuple):
     count: int
 
 
-class Fit(NamedTuple):
+class Regression(NamedTuple):
     coefficients: np.ndarray  # [F], zero for the terms that were dropped
     kept: np.ndarray  # indices of the others
     root: np.ndarray  # |root @ x[kept]|² is the leverage of a row x of unit weight
@@ -61,7 +61,7 @@ def stands_out(squares: np.ndarray, level: float = 0.01) -> bool:
 
 def least_squares(
     terms: Terms, response: np.ndarray, weights: np.ndarray | None = None, noise: float = 0.0
-) -> Fit:
+) -> Regression:
     """`noise` is the variance at unit weight, or 0 to estimate it."""
     gram, weighted = terms.gram, response
     if weights is not None:
@@ -71,7 +71,7 @@ def least_squares(
     return from_sums(sums, terms.groups, noise)
 
 
-def from_sums(sums: Sums, groups: np.ndarray, noise: float = 0.0) -> Fit:
+def from_sums(sums: Sums, groups: np.ndarray, noise: float = 0.0) -> Regression:
     return _shrink(sums, groups, _worth_trying(sums, groups, noise), noise)
 
 
@@ -89,7 +89,7 @@ def _worth_trying(sums: Sums, groups: np.ndarray, noise: float) -> np.ndarray:
     return np.flatnonzero(np.repeat(single | together, sizes) | (groups <= LINEAR))
 
 
-def _shrink(sums: Sums, groups: np.ndarray, kept: np.ndarray, noise: float) -> Fit:
+def _shrink(sums: Sums, groups: np.ndarray, kept: np.ndarray, noise: float) -> Regression:
     """Alternate between the coefficients' posterior and their prior variances."""
     gram, dot, total, count = sums
     sizes = np.diagonal(gram) + 1e-100
@@ -117,11 +117,11 @@ def _shrink(sums: Sums, groups: np.ndarray, kept: np.ndarray, noise: float) -> F
         kept, ridge, prior = kept[stays], ridge[stays], prior[stays]
     coefficients = np.zeros(len(dot))
     coefficients[kept] = beta
-    return Fit(coefficients, kept, root)
+    return Regression(coefficients, kept, root)
 
 
 def left_out_residuals(
-    terms: Terms, fit: Fit, response: np.ndarray, weights: np.ndarray | None
+    terms: Terms, fit: Regression, response: np.ndarray, weights: np.ndarray | None
 ) -> np.ndarray:
     """Each row's residual, had it not been fitted. They include the error of the fit itself."""
     values = terms.values[:, fit.kept]

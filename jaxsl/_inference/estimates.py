@@ -85,7 +85,7 @@ def estimates_in_budget(
             lot = positions[len(values) :][: int(max(min(len(values) / 4, affordable), 1))]
             yield (values := np.append(values, tuned.at(lot, noise)))
 
-    outcome = drive(so_far()).unless_interrupted()
-    done = f"only {len(outcome.answer())} of {len(positions)} {what} were evaluated"
-    warn_of_stop(runner, outcome.stopped, done)
-    return outcome.answer()
+    ending = drive(so_far()).unless_interrupted()
+    done = f"only {len(ending.answer())} of {len(positions)} {what} were evaluated"
+    warn_of_stop(runner, ending.stopped, done)
+    return ending.answer()

@@ -15,7 +15,7 @@ from jaxsl._inference.row_scores import learns_from_rows
 from jaxsl._results.checkpoints import Checkpoint, snapshot
 from jaxsl._results.fit import Fit, result_of
 from jaxsl._runner.clock import Clock
-from jaxsl._runner.driver import Outcome, attempt, drive
+from jaxsl._runner.driver import Ending, attempt, drive
 from jaxsl._runner.runner import Runner
 from jaxsl.random._keys import generator
 from jaxsl.stages._base import Population
@@ -104,7 +104,7 @@ def _keep_draws(
     if not draws.chunks:
         return
     runner = replace(runner, may_widen=False)  # starting again in float64 would hide the error
-    ending = concluded(runner, request.goal, Outcome(draws, "error"), clock)
+    ending = concluded(runner, request.goal, Ending(draws, "error"), clock)
     chains = judged(runner, request, ending, False)
     costs = clock.attrs(runner.budget.simulations - draws.simulations_before)
     chains = replace(chains, doubts=[], attrs=settings | chains.attrs | costs | {"converged": 0})

@@ -19,7 +19,7 @@ from jaxsl._messages.exceptions import ConvergenceWarning
 from jaxsl._model.calling import entry_names
 from jaxsl._results.fit import Fit
 from jaxsl._results.starts import read_start
-from jaxsl._runner.driver import Outcome, completed
+from jaxsl._runner.driver import Ending, completed
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape
 from jaxsl.stages import Search
@@ -98,7 +98,7 @@ def gaussian_fit(
     runner: Runner,
     method: str,
     summit: Summit,
-    found: Outcome[Approximation],
+    found: Ending[Approximation],
     draws: int,
 ) -> Fit:
     (shape, steps), free = found.answer(), runner.simulator.prior.free

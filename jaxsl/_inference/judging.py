@@ -15,7 +15,7 @@ from jaxsl._results.sampled import chains_fit
 from jaxsl._results.verdict import Findings, verdict
 from jaxsl._runner.chains import taken
 from jaxsl._runner.clock import Clock
-from jaxsl._runner.driver import Outcome, attempt
+from jaxsl._runner.driver import Ending, attempt
 from jaxsl._runner.runner import Runner
 from jaxsl.mcmc._step import StepInfo
 from jaxsl.stages._misfit import report_misfit
@@ -29,7 +29,7 @@ _NOT_PREDICTED = (
 )
 
 
-def concluded(runner: Runner, goal: Goal, ending: Outcome[Draws], clock: Clock) -> Outcome[Draws]:
+def concluded(runner: Runner, goal: Goal, ending: Ending[Draws], clock: Clock) -> Ending[Draws]:
     """The draws in one piece, examined, and with a posterior prediction for each.
 
     A budget that ran out just as the goal was met does not count as a stop.
@@ -48,7 +48,7 @@ def concluded(runner: Runner, goal: Goal, ending: Outcome[Draws], clock: Clock) 
         if fresh is None:
             runner.log.warn(_NOT_PREDICTED)
         trace = fresh or trace
-    return Outcome(draws._replace(chunks=(trace,), health=health), stopped)
+    return Ending(draws._replace(chunks=(trace,), health=health), stopped)
 
 
 def _predicted(rng: np.random.Generator, runner: Runner, trace: StepInfo) -> StepInfo:
@@ -58,7 +58,7 @@ def _predicted(rng: np.random.Generator, runner: Runner, trace: StepInfo) -> Ste
     return trace._replace(example=rows.astype(trace.example.dtype))
 
 
-def judged(runner: Runner, request: Request, ending: Outcome[Draws], normal: bool | None) -> Fit:
+def judged(runner: Runner, request: Request, ending: Ending[Draws], normal: bool | None) -> Fit:
     """The chains with their warnings, from what `concluded` gives.
 
     `normal` says whether the summaries have passed a test of normality. With None, no such test

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from jaxsl._inference.emulate.calls import emulate, make_emulation, run_emulate
 from jaxsl._inference.opening import prior_alone
-from jaxsl._inference.options import Call, make_request
+from jaxsl._inference.options import Arguments, make_request
 from jaxsl._inference.sample import run_sample, sample
 from jaxsl._inference.sharing import sharing
 from jaxsl._messages.exceptions import ConvergenceWarning, SamplingWarning, warn_user
@@ -108,7 +108,7 @@ def fit_all(
     model, inputs, x64 = held(model), list(inputs), jax.config.read("jax_enable_x64")
     bound = inspect.signature(public).bind(model, None, **options)
     bound.apply_defaults()
-    call, request = (_called_with(kind, bound.arguments) for kind in (Call, requested))
+    call, request = (_called_with(kind, bound.arguments) for kind in (Arguments, requested))
     numbers = numbers or range(len(datasets))
     seeds = random_keys(generator(call.seed, "many"), max(numbers) + 1)
     _check_all(model, datasets, inputs)

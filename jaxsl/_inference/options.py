@@ -16,7 +16,7 @@ from jaxsl.stages import Adapt, Burnin, Guided, Search
 from jaxsl.stages._base import Plan, Stage
 
 
-class Call(NamedTuple):
+class Arguments(NamedTuple):
     """The arguments that `sample` and `emulate` have in common."""
 
     model: Model

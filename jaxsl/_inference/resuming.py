@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl._inference.options import Call, Request
+from jaxsl._inference.options import Arguments, Request
 from jaxsl._results.checkpoints import Checkpoint
 from jaxsl._results.fingerprint import compare_probes, fingerprint, probes, replay, require_same
 from jaxsl._runner.runner import Runner
@@ -29,7 +29,7 @@ def settings_of(request: Request, seed: Any) -> dict[str, str]:
 
 @contextmanager
 def checkpoint_for(
-    runner: Runner, call: Call, request: Request, start: Start, widened: str | None
+    runner: Runner, call: Arguments, request: Request, start: Start, widened: str | None
 ) -> Generator[Checkpoint | None]:
     """Start one or resume it, if the call names one. It is saved however the run ends."""
     plan, path, size = request.plan, call.checkpoint, len(runner.problem.observed)

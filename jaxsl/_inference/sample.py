@@ -10,7 +10,7 @@ from numpy.random import Generator
 from jaxsl._inference.drawing import require_room_for_draws
 from jaxsl._inference.fit import fit
 from jaxsl._inference.opening import opened, unobserved, warn_of_model
-from jaxsl._inference.options import Call, Request, check_sizes, make_request
+from jaxsl._inference.options import Arguments, Request, check_sizes, make_request
 from jaxsl._inference.resuming import checkpoint_for
 from jaxsl._inference.sharing import Sharing
 from jaxsl._model.model import Model
@@ -98,12 +98,14 @@ def sample(
         7
     """
     limits = max_simulations, max_seconds
-    call = Call(model, data, summaries, inputs, *limits, seed, progress, checkpoint, max_memory)
+    call = Arguments(
+        model, data, summaries, inputs, *limits, seed, progress, checkpoint, max_memory
+    )
     parts = simulations_per_step, likelihood, refresh, warmup, proposal
     return run_sample(call, make_request(chains, draws, ess, *parts, init, keep_simulations))
 
 
-def run_sample(call: Call, request: Request, batch: Sharing | None = None) -> Result:
+def run_sample(call: Arguments, request: Request, batch: Sharing | None = None) -> Result:
     """Fit in the model's precision, and again in float64 if float32 proves too coarse."""
     budget = make_budget(call.max_simulations, call.max_seconds, call.max_memory)
     budget.interrupted = batch.interrupted if batch else budget.interrupted
@@ -119,7 +121,11 @@ def run_sample(call: Call, request: Request, batch: Sharing | None = None) -> Re
 
 
 def _run(
-    call: Call, request: Request, batch: Sharing | None, budget: Budget, widened: str | None = None
+    call: Arguments,
+    request: Request,
+    batch: Sharing | None,
+    budget: Budget,
+    widened: str | None = None,
 ) -> Result:
     """`widened` is the reason why float64 has taken the place of float32, if it has."""
     model, inputs, rng = call.model, call.inputs, generator(call.seed, "sample")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsl._inference.opening import unobserved
-from jaxsl._inference.options import Call, Request
+from jaxsl._inference.options import Arguments, Request
 from jaxsl._model.calling import declares
 from jaxsl._model.inspection import traced
 from jaxsl._model.simulator import Simulator
@@ -38,7 +38,7 @@ class Sharing(NamedTuple):
         return self.search if simulator == self.simulator else None
 
 
-def sharing(call: Call, inputs: Sequence[Any], request: Request | None) -> Sharing:
+def sharing(call: Arguments, inputs: Sequence[Any], request: Request | None) -> Sharing:
     """For data sets with these inputs. There is a `request` if they are fitted by `sample`."""
     interrupted, count = threading.Event(), len(inputs)
     if call.model._workers:
@@ -57,7 +57,7 @@ def sharing(call: Call, inputs: Sequence[Any], request: Request | None) -> Shari
     return Sharing(interrupted, threads, together, _search(call, inputs), simulator)
 
 
-def _search(call: Call, inputs: Sequence[Any]) -> SharedSearch | None:
+def _search(call: Arguments, inputs: Sequence[Any]) -> SharedSearch | None:
     distinct = {digest(*jax.tree.leaves(traced(call.model, own)[1])) for own in inputs}
     if len(distinct) > 1 or declares(call.model.summarize, "observed"):
         return SharedSearch()  # each takes a survey of its own

@@ -33,7 +33,7 @@ from jaxsl._model.model import Model
 from jaxsl._results.fit import result_of
 from jaxsl._results.netcdf import Result
 from jaxsl._runner.budget import make_budget
-from jaxsl._runner.driver import Outcome, drive
+from jaxsl._runner.driver import Ending, drive
 from jaxsl._runner.log import Log
 from jaxsl._statistics.clouds import Shape, spread
 from jaxsl.mcmc._parts import modest_simulations
@@ -110,7 +110,7 @@ def variational(
         warn_of_stop(runner, stopped, f"the fit rests on {len(path)} of {steps} steps")
         late = path[len(path) // 2 :]
         shape = _within(summit.frame, np.mean([x for x, _ in late], 0)) if late else summit.frame
-        found = Outcome(Approximation(shape, len(path)), stopped)
+        found = Ending(Approximation(shape, len(path)), stopped)
         doubts = [] if stopped else _doubts(*map(np.array, zip(*late, strict=True)))
         fit = gaussian_fit(rng, runner, "variational", summit, found, draws)
         return result_of(runner, replace(fit, doubts=doubts))

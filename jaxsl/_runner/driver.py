@@ -15,7 +15,7 @@ from jaxsl._runner.budget import Budget
 T = TypeVar("T")
 
 
-class Outcome(NamedTuple, Generic[T]):
+class Ending(NamedTuple, Generic[T]):
     """How far a method got.
 
     Attributes:
@@ -32,7 +32,7 @@ class Outcome(NamedTuple, Generic[T]):
             raise Stopped(self.stopped)
         return self.latest
 
-    def unless_interrupted(self) -> "Outcome[T]":
+    def unless_interrupted(self) -> "Ending[T]":
         """Return this outcome if a budget ran out or the method ended, but raise after Ctrl-C."""
         if self.stopped == "interrupt":
             raise Stopped(self.stopped)
@@ -43,7 +43,7 @@ def drive(
     answers: Iterable[T],
     latest: T | None = None,
     on_error: Callable[[Exception, T], None] | None = None,
-) -> Outcome[T]:
+) -> Ending[T]:
     """Run a method until it ends or is stopped. `latest` stands until it yields an answer.
 
     An error is raised as usual, once `on_error` has had the chance to save the last answer.
@@ -52,15 +52,15 @@ def drive(
         for answer in answers:
             latest = answer
     except Stopped as stop:
-        return Outcome(latest, stop.reason)
+        return Ending(latest, stop.reason)
     except Exception as error:
         if on_error is not None and latest is not None:
             on_error(error, latest)
         raise
-    return Outcome(latest, "")
+    return Ending(latest, "")
 
 
-def attempt(work: Callable[..., T], *arguments: Any) -> Outcome[T]:
+def attempt(work: Callable[..., T], *arguments: Any) -> Ending[T]:
     """`drive`, for work that has no answer until it ends."""
     return drive(work(*arguments) for _ in range(1))
 

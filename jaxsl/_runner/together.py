@@ -15,7 +15,7 @@ from jaxsl.mcmc._step import ChainState, Settings, Transition
 _AXES = 0, 1, 0
 
 
-class _Request(NamedTuple):
+class _Waiting(NamedTuple):
     arguments: tuple[ChainState, Schedule, Settings]
     result: Future[Any]
 
@@ -28,13 +28,13 @@ class Together:
 
     def __init__(self, most: int) -> None:
         self.most = most
-        self._waiting: dict[Hashable, list[_Request]] = {}
+        self._waiting: dict[Hashable, list[_Waiting]] = {}
         self._queue = threading.Lock()
         self.device = threading.RLock()  # a launch may need all the memory that is allowed
 
     def run(self, kind: Hashable, width: int, arguments: Any, launch: Callable[..., Any]) -> Any:
         """Run `launch` on these arguments, stacked with others of their `kind`. Return our part."""
-        own = _Request(arguments, Future())
+        own = _Waiting(arguments, Future())
         with self._queue:
             waiting = self._waiting.setdefault(kind, [])
             waiting.append(own)
@@ -66,7 +66,7 @@ def stacked(arguments: list[Any], width: int) -> Any:
     )
 
 
-def _serve(requests: list[_Request], width: int, launch: Callable[..., Any]) -> None:
+def _serve(requests: list[_Waiting], width: int, launch: Callable[..., Any]) -> None:
     try:
         states, trace, empty = launch(*stacked([x.arguments for x in requests], width))
     except BaseException as error:

@@ -11,7 +11,7 @@ from jaxsl._model.problem import require_few_summaries
 from jaxsl._runner import layout
 from jaxsl._runner.budget import WARMUP_SHARE
 from jaxsl._runner.chains import Run, advance, taken, tile_arguments
-from jaxsl._runner.driver import Outcome, completed, drive
+from jaxsl._runner.driver import Ending, completed, drive
 from jaxsl._runner.runner import Runner
 from jaxsl._runner.scans import run_tile
 from jaxsl._statistics.clouds import shape_of
@@ -71,7 +71,7 @@ def planned(runner: Runner, plan: Plan, schedule: list[Stage] | None, start: Sta
 
 def find_posterior(
     rng: Generator, runner: Runner, plan: Plan, warmup: Warmup
-) -> Outcome[Population]:
+) -> Ending[Population]:
     """Survey the prior and run the first stage, which is by default the search for the modes."""
 
     def steps() -> Iterator[Population]:
@@ -84,7 +84,7 @@ def find_posterior(
 
 
 def tune_chains(
-    rng: Generator, runner: Runner, plan: Plan, warmup: Warmup, found: Outcome[Population]
+    rng: Generator, runner: Runner, plan: Plan, warmup: Warmup, found: Ending[Population]
 ) -> Warmed:
     """Run the other stages on what `find_posterior` has `found`, and start the final chains."""
 

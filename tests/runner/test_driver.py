@@ -17,9 +17,9 @@ def counting_until(error):
 def test_a_stop_leaves_the_last_answer_and_its_reason():
     assert drive(counting_until(Stopped("max_seconds"))) == (2, "max_seconds")
     assert drive(iter([]), 7) == (7, "")
-    outcome = attempt(list, counting_until(Stopped("interrupt")))
-    assert outcome == (None, "interrupt")
-    for method in (outcome.answer, outcome.unless_interrupted):
+    ending = attempt(list, counting_until(Stopped("interrupt")))
+    assert ending == (None, "interrupt")
+    for method in (ending.answer, ending.unless_interrupted):
         with pytest.raises(Stopped, match="interrupt"):
             method()
 

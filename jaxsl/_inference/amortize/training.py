@@ -152,10 +152,10 @@ def _trained(
     try:
         first = _first_lots(supply)
         description = _description(source, first, datasets)
-        outcome = drive(_lessons(rng, supply, first, description, scale))
+        ending = drive(_lessons(rng, supply, first, description, scale))
     finally:
         supply.log.flush()
-    lesson, stopped = outcome.answer(), outcome.stopped
+    lesson, stopped = ending.answer(), ending.stopped
     runner.log.watcher.close()
     doubts = _unsettled(lesson, stopped, runner.budget)
     for message in doubts:

@@ -23,7 +23,7 @@ from jaxsl._inference.opening import (
     running_on,
     warn_of_model,
 )
-from jaxsl._inference.options import Call
+from jaxsl._inference.options import Arguments
 from jaxsl._inference.sharing import Sharing
 from jaxsl._messages.arguments import whole_number
 from jaxsl._messages.exceptions import ConvergenceWarning
@@ -100,7 +100,7 @@ def emulate(
         7
     """
     limits = max_simulations, max_seconds
-    call = Call(model, data, summaries, inputs, *limits, seed, progress, checkpoint)
+    call = Arguments(model, data, summaries, inputs, *limits, seed, progress, checkpoint)
     return run_emulate(call, make_emulation(simulations, table, draws, max_simulations))
 
 
@@ -151,7 +151,7 @@ def make_emulation(simulations: Any, table: Any, draws: Any, max_simulations: An
     return Emulation(int(min(count, most)), table, whole_number("draws", draws))
 
 
-def run_emulate(call: Call, request: Emulation, batch: Sharing | None = None) -> Result:
+def run_emulate(call: Arguments, request: Emulation, batch: Sharing | None = None) -> Result:
     """Simulate in rounds, and then fit the posterior to the whole table."""
     budget = make_budget(None, call.max_seconds)
     budget.interrupted = batch.interrupted if batch else budget.interrupted
@@ -168,7 +168,7 @@ def run_emulate(call: Call, request: Emulation, batch: Sharing | None = None) ->
                 return result_of(runner, with_simulations(runner, rounds.runs, fit))
 
 
-def _problem(call: Call, request: Emulation, budget: Budget) -> Problem:
+def _problem(call: Arguments, request: Emulation, budget: Budget) -> Problem:
     observed = call.model, call.data, call.summaries, call.inputs
     rng = generator(call.seed, f"probe beside {_rows_in(request.table)} rows")
     if not request.simulations:
@@ -179,7 +179,7 @@ def _problem(call: Call, request: Emulation, budget: Budget) -> Problem:
     return bound_for(call.checkpoint, *observed, first._replace(seed=int(rng.integers(2**63))))
 
 
-def _opened_rounds(runner: Runner, call: Call, request: Emulation) -> Rounds:
+def _opened_rounds(runner: Runner, call: Arguments, request: Emulation) -> Rounds:
     """The user's table, once it is checked, and any rounds that a checkpoint holds."""
     table, probes, simulations = (
         read_runs(runner, request.table),
