@@ -18,7 +18,7 @@ from jaxsl._statistics.simulations import Simulations
 _LEAST_TESTS, _LEAST_EACH_SIDE = 20, 10  # simulations, in each mode
 _EDGE, _AT_EDGE = 0.9, 0.03  # of a region's radius; the share of draws that may lie beyond it
 _SIGNIFICANT = 4.0  # standard errors; many things are tested
-_SUMMARY_LIMITS, _PARAMETER_LIMITS = (0.3, 1.35), (0.25, 1.25)  # a bias in sds, and a ratio of sds
+_SUMMARY_LIMITS, _PARAMETER_LIMITS = (0.3, 1.35), (0.25, 1.25)  # most bias (sds), most sd ratio
 MORE = "Run more simulations: emulate(..., table=result, simulations=N) carries on from these."
 
 
@@ -31,7 +31,7 @@ MOST_ERROR, MOST_DISAGREEMENT = Change(0.25, 0.17, 0.07), Change(0.5, 0.35, 0.15
 
 
 def estimation_error(rng: np.random.Generator, task: Task, posterior: Posterior) -> Change:
-    """Fits to two halves of the rows differ by about twice the error of a fit to them all."""
+    """The posterior's estimated error: half the change between fits to two halves of the rows."""
     recipe, whole = posterior.selected.best.recipe, posterior.emulators
     if recipe.noise.conditional:
         recipe = recipe._replace(noise=NORMAL)
@@ -46,7 +46,7 @@ def estimation_error(rng: np.random.Generator, task: Task, posterior: Posterior)
 def doubts(
     task: Task, posterior: Posterior, error: Change, names: Names
 ) -> list[ConvergenceWarning]:
-    """The first cause only: too few simulations would fail the later tests too."""
+    """At most one warning, for the first failed check: too few simulations fail later ones too."""
     best, rivals, tests = posterior.selected
     notable = np.flatnonzero(weights_of(posterior) > NOTABLE_WEIGHT).tolist()
     found = [_unexplored(task, posterior, index, names) for index in notable]
@@ -155,7 +155,7 @@ def _bad_summary(emulator: Emulator, tests: Simulations, names: Names) -> str | 
 
 
 def miscalibration(emulator: Emulator, tests: Simulations) -> tuple[int, float, float] | None:
-    """The parameter whose posteriors for the tests are worst, if they are clearly wrong."""
+    """The worst parameter's index, bias and sd ratio, if the tests' posteriors are clearly off."""
     if tests.size < _LEAST_TESTS:
         return None
     found = contrast(emulator, tests)

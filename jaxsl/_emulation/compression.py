@@ -1,7 +1,8 @@
 """Learning a few summaries that say what many do, near the posterior.
 
 There, log p(s | θ) is close to η(θ) · t(s) for a short vector t. Several estimates of t compete on
-held-out rows, each with p to 2p entries.
+held-out rows, each with p to 2p entries. An entry is a form (linear or quadratic in the
+summaries), and a family is the ordered list of forms that one method gives.
 """
 
 import itertools
@@ -62,7 +63,7 @@ class Learned(NamedTuple):
 
     @property
     def loss(self) -> np.ndarray:
-        """Above 1, the change matters."""
+        """Each parameter's change, as a multiple of what is tolerated."""
         widening = np.abs(np.log(self.ratio)) / np.log(_MOST_WIDENING)
         return np.maximum(self.shift / _MOST_SHIFT, widening)
 
@@ -92,7 +93,7 @@ def learn_compression(rng: np.random.Generator, task: Task, near: Surroundings) 
 
 
 def split(table: Simulations) -> tuple[Simulations, Simulations]:
-    """Into tests and training rows."""
+    """The table's first rows as tests, and the rest for training."""
     count = min(int(_HELD_OUT * table.size), _MOST_TESTS)
     return table.take(np.s_[:count]), table.take(np.s_[count:])
 
@@ -119,7 +120,7 @@ def best_choice(
 
 
 def chosen(families: dict[str, Compression], family: str, count: int) -> Compression:
-    """The family's leading forms. One that other rows gave may be missing from these."""
+    """The family's first `count` forms, or the linear family's if that family is missing."""
     forms, scaling = families.get(family, families[LINEAR])
     return Compression(forms, Scaling(*(field[:count] for field in scaling)))
 
@@ -165,7 +166,7 @@ def _judged(
 
 
 def _with_warps(compression: Compression, warps: Warps) -> Compression:
-    """Its own scaling is linear, so the warps can take it in."""
+    """The compression followed by the warps, which its linear scaling can absorb."""
     centre, width, _, sd = compression.scaling
     scaling = Scaling(centre + width * sd * warps.centre, width * sd * warps.width, *warps[2:])
     return compression._replace(scaling=scaling)

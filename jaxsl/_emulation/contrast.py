@@ -13,7 +13,7 @@ from jaxsl._emulation.emulator import Emulator, given_comparable, log_densities
 from jaxsl._emulation.features import values_in
 from jaxsl._statistics.simulations import Simulations
 
-_RIVALS = 150
+_RIVALS = 150  # the most tests whose θ are weighed against each other
 _WORST = -12.0  # nats; no one row may decide a comparison
 
 
@@ -24,7 +24,7 @@ class Contrast(NamedTuple):
 
 
 def contrast(emulator: Emulator, tests: Simulations) -> Contrast:
-    """From comparable rows. Errors are on the user's scale."""
+    """Score the emulator on comparable held-out rows. Errors are on the user's scale."""
     # Only comparable rows are among the rivals, so the chance of being one is already counted.
     emulator, parts = given_comparable(emulator), []
     if not (count := tests.size):

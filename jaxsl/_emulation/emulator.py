@@ -1,4 +1,8 @@
-"""The density of the summaries given θ, in one region."""
+"""The density of the summaries given θ, in one region.
+
+A hurdle is a logistic regression for the chance that a simulation succeeds, or is comparable.
+`roles` explains that term, and `normal` explains innovations.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +35,7 @@ class Task(NamedTuple):
 class Detail(NamedTuple):
     rows: int
     features: int
-    sweeps: int  # between the mean and the variance
+    sweeps: int  # alternations between fitting the mean and the variance
 
 
 QUICK, THOROUGH = Detail(1500, 110, 2), Detail(200_000, 260, 4)
@@ -61,7 +65,7 @@ def fit_emulator(
     detail: Detail,
     warp: bool = True,
 ) -> Emulator:
-    """From rows in random order, whose θ were chosen without regard to their own summaries."""
+    """Fit to rows in random order, whose θ were chosen without regard to their own summaries."""
     points, rows = table.points[: detail.rows], table.summaries[: detail.rows]
     worked, kept = np.isfinite(rows).all(1), comparable(roles, rows, task.observed)
     enough = kept.sum() >= LEAST_ROWS
@@ -96,12 +100,12 @@ def fit_emulator(
 
 
 def log_likelihood(emulator: Emulator, points: np.ndarray) -> np.ndarray:
-    """Of the observed summaries, at each point."""
+    """The log density of the observed summaries at each point."""
     return log_densities(emulator, points, emulator.observed[None])[:, 0]
 
 
 def log_densities(emulator: Emulator, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Of comparable summaries, which are [t, d] or [m, 1, d], at m points: [m, t or 1]."""
+    """Log densities [m, t or 1] at m points, of comparable summaries [t, d] or [m, 1, d]."""
     values, continuous = features(emulator.basis, points), rows[..., emulator.roles.continuous]
     y = warped(emulator.warps, continuous)
     found = normal.residuals(emulator.normal, values, y)
@@ -119,7 +123,7 @@ def log_densities(emulator: Emulator, points: np.ndarray, rows: np.ndarray) -> n
 
 
 def blurred(emulator: Emulator, points: np.ndarray, share: float) -> Emulator:
-    """With extra noise, as in ABC: this share of how much the misfit varies over `points`."""
+    """The emulator with extra noise, as in ABC: a share of its misfit's spread over `points`."""
     found = observed_residuals(emulator, points)
     gaps = found.innovations * np.exp(found.log_sd)
     gaps = np.abs(gaps - np.median(gaps, axis=0))
@@ -127,7 +131,7 @@ def blurred(emulator: Emulator, points: np.ndarray, share: float) -> Emulator:
 
 
 def blur_cost(emulator: Emulator, points: np.ndarray) -> float:
-    """How much lower the blur makes the log density's peak, at most of these points."""
+    """The nats by which the blur lowers the density's peak, as a median over these points."""
     log_sd = observed_residuals(emulator, points).log_sd
     return float(np.median((_blurred_log_sd(emulator, log_sd) - log_sd).sum(1)))
 
@@ -147,12 +151,12 @@ def given_comparable(emulator: Emulator) -> Emulator:
 
 
 def own_log_densities(emulator: Emulator, table: Simulations) -> np.ndarray:
-    """Of each comparable row, at its own point."""
+    """The log density of each comparable row, at the point where it was simulated."""
     return log_densities(given_comparable(emulator), table.points, table.summaries[:, None])[:, 0]
 
 
 def residuals(emulator: Emulator, points: np.ndarray, continuous: np.ndarray) -> normal.Residuals:
-    """Of each row of continuous summaries, at its own point."""
+    """The residuals of each row of continuous summaries, at the point where it was simulated."""
     y = warped(emulator.warps, continuous)[:, None]
     found = normal.residuals(emulator.normal, features(emulator.basis, points), y)
     return normal.Residuals(*(part[:, 0] for part in found))

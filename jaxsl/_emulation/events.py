@@ -8,7 +8,7 @@ from scipy.special import chdtri, expit
 from jaxsl._emulation.normal import score_squares
 from jaxsl._emulation.regression import FREE, LINEAR, Terms, bounded_logit, logistic, terms_of
 
-_MOST_PARTNERS = 20
+_MOST_PARTNERS = 20  # other summaries or events that the chance of one event may depend on
 
 
 class Events(NamedTuple):
@@ -47,7 +47,7 @@ def log_chance(logits: np.ndarray) -> np.ndarray:
 def log_probability(
     events: Events, features: np.ndarray, outcomes: np.ndarray, innovations: np.ndarray
 ) -> np.ndarray:
-    """Of outcomes [t, k] at m values of θ, given innovations [m, t, d]: [m, t]."""
+    """Log probabilities [m, t] of outcomes [t, k] at m values of θ, given innovations [m, t, d]."""
     logits = bounded_logit(features @ events.marginal)[:, None]
     if events.slopes.any():
         errors = np.concatenate([innovations.clip(-5, 5), outcomes - expit(logits)], axis=-1)

@@ -110,7 +110,7 @@ def make_basis(rng: np.random.Generator, points: np.ndarray, most: int) -> Basis
 
 
 def features(basis: Basis, points: np.ndarray) -> np.ndarray:
-    """[n, F], stored column by column, as the regressions read them."""
+    """The features [n, F] at these points, stored column by column as the regressions read them."""
     raw = np.concatenate(list(_blocks(basis, points).values()))
     raw -= basis.trend.T @ raw[: basis.size + 1]
     raw /= basis.unit[:, None]

@@ -13,7 +13,7 @@ from jaxsl._statistics.misfit import far_summaries, misfit_warnings
 def misfit(
     rng: np.random.Generator, task: Task, posterior: Posterior, names: list[str]
 ) -> list[MisfitWarning]:
-    """Judged in the heaviest mode. A summary with heavy tails must also beat every simulation."""
+    """A warning that names any observed summaries far from the simulations in the heaviest mode."""
     index, observed = int(np.argmax(weights_of(posterior))), task.observed
     table, emulator = posterior.tables[index], posterior.emulators[index]
     table = table.without_failures()

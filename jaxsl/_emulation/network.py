@@ -14,7 +14,8 @@ import optax
 from jaxsl._statistics.em import Parts
 
 _WIDTH, _BATCH, _STEPS = 48, 128, 100  # hidden units; rows a step; steps between looks
-_RATE, _DECAY = 4e-3, 0.02
+_RATE, _DECAY = 4e-3, 0.02  # AdamW's first learning rate, and its weight decay
+# After _PATIENCE looks at the held-out rows with no gain, the rate is cut, up to _SLOWDOWNS times.
 _PATIENCE, _SLOWDOWNS, _MOST_LOOKS = 3, 2, 60
 
 
@@ -46,7 +47,7 @@ def _log_sum(values: Any) -> Any:
 
 
 def log_density(weights: Weights, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of values [m, t, d], given inputs [m, q]: [m, t]."""
+    """The log densities [m, t] of values [m, t, d], given inputs [m, q]."""
     heights, mean, scale, slopes = _components(weights, inputs.astype(np.float32), values.shape[-1])
     centred = values[:, None].astype(np.float32) - mean[:, :, None]
     whitened = (centred + centred @ slopes.mT) * scale[:, :, None]
@@ -68,7 +69,7 @@ def _optimizer(rate: Any) -> optax.GradientTransformation:
 
 @jax.jit
 def _descend(weights: Weights, state: Any, inputs: Any, values: Any, rate: Any) -> Any:
-    """AdamW over batches [steps, batch, ...]. Also gives the weights' average, which is quieter."""
+    """AdamW over batches [steps, batch, ...]. Returns the weights, state and averaged weights."""
 
     def step(carry: Any, batch: Any) -> Any:
         weights, state, total = carry

@@ -13,7 +13,7 @@ from jaxsl._statistics import normal_mixtures
 from jaxsl._statistics.em import Parts
 
 _MOST_JOINT = 20  # summaries, for a density that does not treat them one by one
-_NETWORK_SLOPES = 300  # which limits its components
+_NETWORK_SLOPES = 300  # a network has at most this / d² components, as each has d² slopes
 _FAR_FROM_NORMAL = 25.0  # the Jarque-Bera statistic, which is χ² with two degrees if normal
 
 
@@ -64,14 +64,14 @@ def alternatives(
 
 
 def far_from_normal(values: np.ndarray) -> np.ndarray:
-    """Of each column."""
+    """Whether each column fails a Jarque-Bera test of normality."""
     z = (values - values.mean(0)) / (values.std(0) + 1e-100)
     skewness, excess = np.mean(z * z * z, axis=0), np.mean(np.square(z * z), axis=0) - 3
     return len(z) * (skewness**2 / 6 + excess**2 / 24) > _FAR_FROM_NORMAL
 
 
 def _mixture(values: np.ndarray, most: int) -> Parts:
-    """Splitting alone never finds a narrow component inside a wide one, so that is tried too."""
+    """The best normal mixture. It tries a narrow component in a wide one, which no split finds."""
     one = normal_mixtures.single(values)
     nested = Parts(np.full(2, 0.5), one.mean[[0, 0]], one.covariance * [[[0.3]], [[1.7]]])
     return normal_mixtures.best_mixture(values, most, 10, nested)

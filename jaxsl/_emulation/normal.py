@@ -1,7 +1,8 @@
 """A multivariate normal whose means, sds and correlations all vary with θ.
 
 Each summary is standardised by its own regressions. It is then regressed on those before it, with
-slopes that may vary (Pourahmadi 1999), which leaves independent innovations.
+slopes that may vary (Pourahmadi 1999). What is left, once standardised, is its innovation, and
+these are independent. An earlier summary that a later one is regressed on is its partner.
 """
 
 from typing import Any, NamedTuple
@@ -57,7 +58,7 @@ class Residuals(NamedTuple):
 
 
 def residuals(normal: Normal, features: np.ndarray, y: np.ndarray) -> Residuals:
-    """Of summaries y, which are [t, d] or [m, 1, d], at each of m values of θ: [m, t or 1, d]."""
+    """Residuals [m, t or 1, d] of summaries y, which are [t, d] or [m, 1, d], at m values of θ."""
     mean, log_sd = normal.marginal.at(features)
     shift, log_narrowing = normal.conditional.at(features)
     marginal = np.clip((y - mean) * np.exp(-log_sd), -1e30, 1e30)
@@ -82,7 +83,7 @@ def _explained(varying: np.ndarray, slopes: np.ndarray, marginal: np.ndarray) ->
 
 
 def fit_normal(terms: Terms, smooth: np.ndarray, y: np.ndarray, sweeps: int) -> Normal:
-    """`smooth` lists the terms that a correlation may vary with."""
+    """Fit to summaries y [n, d]. `smooth` lists the terms that a correlation may vary with."""
     count, size = y.shape
     marginal, conditional = (_blank(len(terms.groups), size) for _ in range(2))
     rough, errors = rough_terms(terms), np.empty((count, size), order="F")
@@ -135,7 +136,7 @@ def _regress(
     j: int,
     shared: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Alternate between the mean and the variance, which is written to column j of `into`."""
+    """The mean's coefficients and standardised residuals. Column j of `into` gets the variance."""
     offset, previous = rough.values @ shared, np.inf
     weights = np.exp(offset.min() - offset) if shared.any() else None
     for _ in range(max(sweeps, 1)):

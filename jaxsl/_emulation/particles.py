@@ -24,7 +24,7 @@ class Particles(NamedTuple):
 def proposal_for(
     rng: np.random.Generator, positions: np.ndarray, also: np.ndarray | None = None
 ) -> Mixture:
-    """One component that follows skewed margins, several for curves, and one that covers `also`."""
+    """A mixture for the positions: one skewed component, several local ones, one for `also`."""
     positions = positions[:_MOST_FITTED]
     count, size = positions.shape
     whole, degrees = shape_of(positions), most_degrees(size)

@@ -16,7 +16,7 @@ from jaxsl._statistics.simulations import Simulations, concatenated
 
 NOTABLE_WEIGHT = 0.02  # of a mode
 _LEAST_WEIGHT = 1e-3  # below it, a weight rests on tails that no affordable table can show
-_FARTHEST = 0.25
+_FARTHEST = 0.25  # the share of a series' rows, the least likely, that the final fit leaves out
 _PARTICLES, _SWEEPS = 1000, 4
 
 
@@ -90,7 +90,7 @@ def _within_experience(
 
 
 def _final_rows(level: Level, mode: Mode, table: Simulations) -> Simulations:
-    """Shared slopes are known so well that the farthest rows add more bias than information."""
+    """A mode's rows. A series drops the farthest, which add more bias than information to it."""
     pairs = zip(level.modes, level.emulators, strict=True)
     emulator = next(emulator for outer, emulator in pairs if outer.region is mode.region.parent)
     own = table.take(mode.rows)
@@ -115,7 +115,7 @@ def own_rows(posterior: Posterior, index: int) -> np.ndarray:
 
 
 def _without_phantoms(posterior: Posterior) -> Posterior:
-    """A light mode that is mere extrapolation would, being far away, inflate the sds."""
+    """Drop light modes that may be mere extrapolation: far away, they would inflate the sds."""
     particles = list(posterior.particles)
     for index, weight in enumerate(weights_of(posterior)):
         if weight < (_LEAST_WEIGHT if is_explored(posterior, index) else NOTABLE_WEIGHT):

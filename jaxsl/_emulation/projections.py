@@ -18,13 +18,13 @@ _MOST_ANCHORED = 4  # parameters, beyond which the anchors lie too far apart
 
 
 def linear_scaling(rows: np.ndarray) -> Scaling:
-    """To mean 0 and sd 1."""
+    """The linear scaling that gives each column mean 0 and sd 1."""
     sd, ones = rows.std(0), np.ones(rows.shape[1])
     return Scaling(rows.mean(0), _WIDE * np.where(sd > 0, sd, 1), 0 * ones, ones / _WIDE)
 
 
 def linear_families(emulator: Emulator, table: Simulations) -> dict[str, Compression]:
-    """Of the summaries as they are, and under the emulator's warps. The best forms come first."""
+    """Canonical variates, best first, of the raw summaries and of the emulator's warped ones."""
     plain, warped = linear_scaling(table.summaries), linear_scaling(table.summaries)
     for field, warp in zip(warped, emulator.warps, strict=True):
         field[emulator.roles.continuous] = warp
@@ -46,7 +46,7 @@ def canonical_variates(scaling: Scaling, table: Simulations) -> Forms:
 def quadratic_families(
     emulator: Emulator, plain: Forms, table: Simulations, draws: np.ndarray
 ) -> dict[str, Compression]:
-    """For summaries whose spread or correlation depends on θ. `plain` has the emulator's warps."""
+    """Forms for summaries whose covariance depends on θ. `plain` has the emulator's warps."""
     size, rows = emulator.basis.size, table.summaries[:_MOST_ROWS]
     components = likelihood_components(emulator, plain.scaling, rows, draws[:_DRAWS], 2 * size)
     found = {"components": components}
@@ -59,7 +59,7 @@ def quadratic_families(
 def posterior_means(
     emulator: Emulator, scaling: Scaling, rows: np.ndarray, points: np.ndarray
 ) -> Forms:
-    """Of a posterior over `points`, under the leading components of the likelihood.
+    """Forms for the mean of a posterior over `points`, under the likelihood's leading components.
 
     The components' own noise grows away from the posterior, which gives their normal density
     heavy tails in θ. That of a posterior mean does not.

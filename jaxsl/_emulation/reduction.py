@@ -57,7 +57,7 @@ def reduced(
 def _combined(
     forms: Compression, task: Task, table: Simulations, kept: np.ndarray
 ) -> tuple[Task, Roles, Simulations]:
-    """Whether a simulation is comparable says something of θ too, so it is a last summary."""
+    """The task, roles and table of the combinations. A last summary marks the comparable rows."""
     count = forms.size
     roles = all_continuous(count)._replace(
         required=np.array([count]), forbidden=np.full(count + 1, np.nan)

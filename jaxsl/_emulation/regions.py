@@ -92,6 +92,6 @@ def subdivide(
 
 
 def _columns(points: np.ndarray) -> np.ndarray:
-    """An integer is placed by its continuous coordinate, in which a cluster has some width."""
+    """The columns to cluster by. An integer uses its continuous coordinate, which has width."""
     size = points.shape[1] // 2
     return np.where(whole_parameters(points), np.arange(size), better_columns(points))

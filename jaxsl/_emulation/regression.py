@@ -62,7 +62,7 @@ def stands_out(squares: np.ndarray, level: float = 0.01) -> bool:
 def least_squares(
     terms: Terms, response: np.ndarray, weights: np.ndarray | None = None, noise: float = 0.0
 ) -> Regression:
-    """`noise` is the variance at unit weight, or 0 to estimate it."""
+    """A shrunken regression. `noise` is the variance at unit weight, or 0 to estimate it."""
     gram, weighted = terms.gram, response
     if weights is not None:
         scaled = terms.values * np.sqrt(weights)[:, None]
@@ -167,5 +167,5 @@ def logistic(terms: Terms, outcome: np.ndarray, steps: int) -> np.ndarray:
 
 
 def bounded_logit(logit: np.ndarray) -> np.ndarray:
-    """No table is large enough to show that something is impossible."""
+    """Clip the log odds, since no table is large enough to show that something is impossible."""
     return np.clip(logit, -_MOST_LOGIT, _MOST_LOGIT)

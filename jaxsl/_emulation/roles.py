@@ -1,4 +1,8 @@
-"""What to do with each summary: give it a density, treat it as an event, or leave it out."""
+"""What to do with each summary: give it a density, treat it as an event, or leave it out.
+
+An event is that a summary equals its observed value. A simulation is comparable if it succeeded,
+matches the `required` summaries and takes no `forbidden` value. Only those get a density.
+"""
 
 from typing import NamedTuple
 

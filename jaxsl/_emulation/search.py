@@ -2,7 +2,7 @@
 
 An emulator of the whole table is crude, but it rules much out. So it is fitted again to the rows
 that remain, with a region for each mode, and so on until the regions stop shrinking. Nothing is
-carried from one call to the next, so a mode that was dropped can come back.
+carried from one call to the next, so a mode that was dropped can come back. Each pass is a level.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from jaxsl._statistics.clouds import shape_of
 from jaxsl._statistics.simulations import Simulations
 
 PARTICLES = 500
-_POWER = 0.35
+_POWER = 0.35  # of the likelihood while searching, so that regions are wider than the posterior
 _SUMMARIES_PER_PARAMETER = 4  # beyond this many, the power falls
 # Tempering alone would starve a narrow mode beside a wide one. Blurring both conserves their
 # masses, and limits how far one level can narrow a region.
@@ -65,7 +65,7 @@ def tempered(task: Task, region: Region, emulator: Emulator, power: float) -> Ta
 
 
 def search(rng: np.random.Generator, task: Task, table: Simulations) -> list[Level]:
-    """From the widest level to the narrowest. The rows must be in random order."""
+    """The levels, from the widest to the narrowest. The table's rows must be in random order."""
     start = Particles(positions_in(table.points), 0.0)
     modes, levels = [Mode(around(table.points), np.arange(table.size), start)], []
     while len(levels) < _MOST_LEVELS:
@@ -85,7 +85,7 @@ def search(rng: np.random.Generator, task: Task, table: Simulations) -> list[Lev
 
 
 def _settled(before: list[Mode], level: Level) -> bool:
-    """Rows pile up at the posterior, so a region can still shrink much while losing few of them."""
+    """Whether the regions have stopped shrinking, in width too, as rows pile up at the middle."""
     if len(level.inner) != len(level.modes):
         return False
     for mode, inner in zip(level.modes, level.inner, strict=True):
@@ -105,15 +105,15 @@ def shared_roles(
     modes: list[Mode],
     searching: bool = False,
 ) -> Roles:
-    """Masses can be compared only if every mode models the same summaries in the same way."""
+    """One set of roles for all modes, whose masses could not otherwise be compared."""
     every = table.take(np.sort(np.concatenate([mode.rows for mode in modes])))
     return assign_roles(rng, *every, task.observed, searching)
 
 
 def _design_power(roles: Roles, parameters: int) -> float:
-    """A slope is learned better from points that lie wider than the posterior, and a curve worse.
+    """The power of the likelihood that the design follows. A lower one gives a wider design.
 
-    Each summary adds an error to the likelihood's slope, so many of them call for a wider design.
+    That suits many summaries: each adds an error to the slope, which wide points pin down.
     """
     excess = len(roles.continuous) / (_SUMMARIES_PER_PARAMETER * parameters)
     return _POWER / float(np.clip(excess, 1, 4)) ** 0.5
@@ -136,7 +136,7 @@ def _explore(rng: np.random.Generator, task: Task, table: Simulations, modes: li
     )
 
     def is_ruled_out(mode: Mode, emulator: Emulator) -> bool:
-        """Not just for being less well resolved so far."""
+        """Whether its mass is far below the best, even with what the blur cost it added back."""
         credit = power * blur_cost(emulator, task.place(mode.particles.positions)[0])
         return mode.particles.log_mass + credit < found[0][0].particles.log_mass - _RULED_OUT
 
@@ -149,7 +149,7 @@ def _explore(rng: np.random.Generator, task: Task, table: Simulations, modes: li
 
 
 def _with_posterior(rng: np.random.Generator, task: Task, mode: Mode, emulator: Emulator) -> Mode:
-    """Tempering pulls toward the prior, so far from it the posterior needs particles of its own."""
+    """The mode with untempered particles added, since tempered ones are pulled toward the prior."""
     positions, log_mass = mode.particles
     target = tempered(task, mode.region, emulator, 1.0)
     more = anneal(rng, target, proposal_for(rng, positions), PARTICLES // 4).positions

@@ -21,11 +21,11 @@ from jaxsl._emulation.roles import Roles, comparable, jittered
 from jaxsl._statistics.simulations import Simulations, concatenated
 
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 4000
-_TESTED, _MOST_TESTS = 0.7, 1500  # of those, the ones at which the observation is likeliest
+_TESTED, _MOST_TESTS = 0.7, 1500  # tests are the held-out rows where the observation is likeliest
 # Standard errors by which a more flexible emulator must win. Several try, on the same rows.
 _CLEARLY, _PROBABLY = 3.0, 1.0
-# And the nats, for each summary. With many, no density on offer is right: one that treats them
-# apart counts their shared tails several times, and a small gain comes with too narrow a posterior.
+# It must also gain this many nats for each summary. With many, a density that treats them apart
+# counts their shared tails several times, and a small gain comes with too narrow a posterior.
 _WORTHWHILE = 0.003
 _ODD_SHARE = 0.25  # of the summaries, that may be far from normal in a fit that counts as normal
 
@@ -73,7 +73,7 @@ class Selected(NamedTuple):
 def select(
     rng: np.random.Generator, task: Task, roles: Roles, tables: list[Simulations]
 ) -> Selected:
-    """From each mode's rows, in random order."""
+    """Choose the best emulator on held-out rows. `tables` has each mode's rows, in random order."""
     held_out = held_out_rows(tables)
     training = [x.take(~mask) for x, mask in zip(tables, held_out, strict=True)]
     recipe = Recipe(roles)
@@ -119,7 +119,7 @@ def held_out_rows(tables: list[Simulations]) -> list[np.ndarray]:
 
 
 def _merging_helps(apart: list[Emulator], merged: list[Emulator], tests: list[Simulations]) -> bool:
-    """The weights of modes rest on the density's level, which a contrast does not see."""
+    """Whether one emulator for all modes is better. The modes' weights rest on log density."""
     before, after = (list(map(own_log_densities, x, tests)) for x in (apart, merged))
     harmless = min(map(gain, before, after)) > -_CLEARLY / 2
     return harmless and gain(np.concatenate(before), np.concatenate(after)) > 0
@@ -175,7 +175,7 @@ def _densities(
     tables: list[Simulations],
     held_out: list[np.ndarray],
 ) -> Iterator[Density]:
-    """The modes' innovations are all standardised, so they can share one density."""
+    """Non-normal densities for the innovations, which are standardised and so pooled over modes."""
     parts = []
     for emulator, table, mask in zip(emulators, tables, held_out, strict=True):
         if len(emulator.roles.continuous):

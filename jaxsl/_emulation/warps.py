@@ -11,7 +11,7 @@ import numpy as np
 from jaxsl._emulation.features import QUADRATIC
 from jaxsl._emulation.regression import Terms
 
-# In nats. Summaries that are jointly normal stay so only if they are left alone.
+# Head starts in nats for no warp and the log. Jointly normal summaries stay so only if left alone.
 _BONUS_FOR_NONE, _BONUS_FOR_LOG = 6.0, 3.0
 _WIDE, _TINY = 1e8, 1e-300
 

@@ -25,7 +25,7 @@ from jaxsl._statistics.distances import distances_to, scale_of
 from jaxsl.random._keys import generator
 
 _OVERSAMPLING = 5  # prior draws per particle in the first round
-_SETTLED = 0.99
+_SETTLED = 0.99  # the rounds end once the greatest density ratio is under 1 / this
 # A small step changes little, which the stopping rule would mistake for convergence.
 _LEAST_QUANTILE, _MOST_QUANTILE = 0.1, 0.5
 _MOST_ROUNDS, _MOST_AT_ONCE, _MOST_TRIES = 100, 2**15, 20
@@ -205,7 +205,7 @@ def _next_tolerance(distances: np.ndarray, weights: np.ndarray, quantile: float)
 
 
 def _simulate(rng: Generator, runner: Runner, points: np.ndarray) -> np.ndarray:
-    """One simulation at each point. To condition on success is to repeat those that fail."""
+    """One simulation at each point. Under failures="condition", those that fail are repeated."""
     rows = runner.simulate(rng, points)[:, 0]
     for _ in range(_MOST_TRIES if runner.simulator.model.failures == "condition" else 0):
         failed = ~np.isfinite(rows).all(1)

@@ -24,8 +24,8 @@ from jaxsl.stages import Bolfi
 from jaxsl.stages._acquisition import Landscape, around
 from jaxsl.stages._warmup import begin
 
-_LOT, _MOST_FITS = 2000, 5
-_PAIRS = 20
+_LOT, _MOST_FITS = 2000, 5  # importance samples at a time; refits of their proposal
+_PAIRS = 20  # pairs of real simulations at the draws, which check the posterior
 _FAR = 5.0  # sds of a summary's own noise; under the exact posterior the median gap is about 1
 
 

@@ -1,4 +1,4 @@
-"""`jaxsl.compress`."""
+"""`jaxsl.compress`: a model with fewer summaries, learned from a result's simulations."""
 
 import contextlib
 from typing import Any

@@ -33,7 +33,7 @@ class Draws(NamedTuple):
 
 
 def resumed_draws(runner: Runner, plan: Plan, checkpoint: Checkpoint) -> Draws:
-    """Those of a checkpoint whose warm-up has ended."""
+    """The draws of a checkpoint whose warm-up has ended."""
     assert checkpoint.warmed is not None
     warmed = restored(runner, plan, checkpoint.warmed, checkpoint.draws)
     if warmed.run.started and not checkpoint.replay(warmed.run):
@@ -49,7 +49,7 @@ def require_room_for_draws(runner: Runner, chains: int, draws: int) -> None:
 
 
 def _bytes_of_draws(runner: Runner, chains: int, draws: int) -> int:
-    """For the trace, one copy of it, and the result."""
+    """The memory needed for the trace, one copy of it, and the result."""
     values = sum(int(np.prod(item.shape)) for item in runner.simulator.prior.parameters)
     return 8 * chains * draws * (2 * runner.size + values + len(runner.problem.observed) + 7)
 

@@ -27,7 +27,7 @@ class TunedLikelihood(NamedTuple):
     simulations: int
 
     def at(self, positions: np.ndarray, noise: Generator | int) -> np.ndarray:
-        """-inf outside the prior. A seed gives every position the same noise; a generator, new."""
+        """Log-likelihoods, -inf outside the prior. An int gives all positions the same noise."""
         lot = max(_SUMMARIES_AT_ONCE // (self.simulations * len(self.box.observed)), 1)
         lots = np.split(positions, range(lot, len(positions), lot))
         rows = (self.simulate(some, noise) for some in lots)

@@ -32,7 +32,7 @@ def fit(
     checkpoint: Checkpoint | None,
     seed: Any,
 ) -> Fit:
-    """Each of these steps keeps to the budget, and makes do with what it has if that runs out."""
+    """Search, test and then sample or learn. Each step makes do if the budget runs out."""
     plan, settings = request.plan, settings_of(request, seed)
     first_test, second_test, learning = generator(seed, "learning").spawn(3)
     clock, journalled = Clock(runner, checkpoint.log.seconds if checkpoint else {}), runner
@@ -76,7 +76,7 @@ def fit(
 
 
 def _is_tested_first(runner: Runner, request: Request, start: Start) -> bool:
-    """A fit that starts from earlier chains is tested for normality only at its own draws."""
+    """Whether normality is tested after the search. A start from earlier chains skips that test."""
     after_chains = start.resume is not None and start.resume.simulations is not None
     return request.may_learn and (learns_from_rows(runner) or not after_chains)
 
@@ -100,7 +100,7 @@ def _keep_draws(
     error: Exception,
     draws: Draws,
 ) -> None:
-    """An error in the simulator must not lose the draws that came before it."""
+    """Attach the draws so far to an error in the simulator, so that they are not lost."""
     if not draws.chunks:
         return
     runner = replace(runner, may_widen=False)  # starting again in float64 would hide the error

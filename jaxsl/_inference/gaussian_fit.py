@@ -131,7 +131,7 @@ def undefined_likelihood() -> ValueError:
 
 
 def _draws(rng: Generator, runner: Runner, shape: Shape, count: int) -> np.ndarray:
-    """From a Gaussian in unconstrained space, cut to where the prior allows."""
+    """Draws from a Gaussian in unconstrained space, cut to where the prior allows."""
     positions = np.zeros((0, runner.size))
     for _ in range(100):
         more = runner.inside(shape.mean + shape.noise(rng, max(count, 512)))

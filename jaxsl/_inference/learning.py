@@ -30,8 +30,9 @@ _FIRST_ROUNDS = (12_000, 20_000, 40_000, 80_000)
 USUAL_LIMIT = 1_300_000  # simulations, unless max_simulations says otherwise
 _LEAST_ROUND, _LEAST_GROWTH = 500, 0.25  # simulations; and as a share of those so far
 _LEAST_EXAMPLES = 100
-_JUDGED, _MOST_MISSES = 20_000, 3  # rows of a round that are searched for the observation; rounds
-_SEARCH_SHARE = 0.6  # of the first design after the prior's
+_JUDGED = 20_000  # rows of each round that are checked for misfit
+_MOST_MISSES = 3  # rounds in a row with a misfit, after which learning is given up
+_SEARCH_SHARE = 0.6  # the weight of the search's peaks in the design that follows the prior's round
 _WORTH_RETRYING = 0.02  # the share of failed simulations that must succeed when tried again
 _LOTS = 24  # of a round whose failures are tried again
 _BYTES_PER_VALUE = 48  # in the table, its copies and its encoding
@@ -80,7 +81,7 @@ def learning(
 
 
 def round_sizes(most: float) -> Iterator[int]:
-    """A small budget shrinks the first rounds, and the last round takes what is left."""
+    """Each round's simulations. A small budget shrinks the first, and the last takes the rest."""
     scale, done = min(most / sum(_FIRST_ROUNDS), 1), 0
     sizes = [max(int(scale * size), _LEAST_ROUND) for size in _FIRST_ROUNDS]
     while (size := int(min(sizes.pop(0), most - done))) >= max(_LEAST_ROUND, _LEAST_GROWTH * done):
@@ -116,7 +117,7 @@ def rounds(
 
 
 def threads(runner: Runner) -> Threads:
-    """Hosts must stop together, so several of them never stop in the middle of training."""
+    """How training runs in parallel. Several hosts must stop together, so they never stop in it."""
     alone = jax.process_count() == 1
     return Threads(devices.map_locally, runner.budget.check if alone else lambda: None)
 
@@ -164,7 +165,7 @@ def simulated(
 def _lot(
     rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int
 ) -> Simulations:
-    """Leaving a failure out counts it against its θ. Trying again until it works does not."""
+    """The successful simulations at `count` draws. With failures="condition", failures rerun."""
     positions = runner.inside(
         runner.draw_prior(rng, count) if density is None else mixture.draw(density, rng, count)
     )

@@ -30,7 +30,7 @@ from jaxsl.random._keys import generator, random_keys
 
 _MOST_NAMED = 20
 _INTERRUPTED = "Interrupted before any draw was kept."
-# For each public call: the function that checks its own arguments, and the one that runs it.
+# Each public call, the function that checks its own arguments, and the one that runs it.
 METHODS: dict[str, tuple[Any, Any, Any]] = {
     "sample": (sample, make_request, run_sample),
     "emulate": (emulate, make_emulation, run_emulate),
@@ -96,7 +96,7 @@ def fit_all(
     method: str = "sample",
     numbers: Sequence[int] | None = None,
 ) -> list[Result]:
-    """`numbers` give the data sets their seeds and checkpoints, in part of a larger batch."""
+    """Fit each data set. In part of a larger batch, `numbers` set their seeds and checkpoints."""
     public, requested, run = METHODS[method]
     if isinstance(datasets, Mapping | str) or not len(datasets := list(datasets)):
         raise ValueError("datasets must be a list with at least one data set.")
@@ -177,7 +177,7 @@ def _with_blanks(model: Model, inputs: Sequence[Any], results: list[Any]) -> lis
 
 
 def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> None:
-    """A wrong shape anywhere is an error now."""
+    """Raise before any fit starts if a data set or its inputs have the wrong shape."""
     for index, (data, own) in enumerate(zip(datasets, inputs, strict=True)):
         try:
             traced(model, own)
@@ -190,12 +190,12 @@ def _check_all(model: Model, datasets: list[Any], inputs: Sequence[Any]) -> None
 
 
 def described(error: Exception) -> str:
-    """Ours are in full sentences. Another's text, such as a missing key, needs its type."""
+    """An error's text, with its type unless it is of a kind that jaxsl raises in full sentences."""
     return str(error) if isinstance(error, ValueError | RuntimeError) else repr(error)
 
 
 def unfitted(model: Model, inputs: Any, reason: str, stopped: str = "") -> Result:
-    """It runs no simulation, as the simulator may be what failed."""
+    """A result with no draws. It runs no simulation, as the simulator may be what failed."""
     runner = prior_alone(model, inputs)
     posterior = parameter_group(runner, np.zeros((1, 0, runner.size)), DRAWS)
     attrs = {"converged": 0, "error": reason, "stopped": stopped, "warnings": json.dumps([reason])}

@@ -41,10 +41,9 @@ from jaxsl.random._keys import generator
 
 Loss = Callable[[np.ndarray], np.ndarray]  # of whitened points [n, p]
 
-# All in posterior sds. Differences this wide step over rounding and small discrete jumps.
-_STEP = 0.2
-_FLAT = 0.02
-_TOO_FAR = 0.3
+_STEP = 0.2  # posterior sds. Differences this wide step over rounding and small discrete jumps
+_FLAT = 0.02  # the descent ends at a gradient this small, in nats per posterior sd
+_TOO_FAR = 0.3  # posterior sds from the mode, beyond which it warns
 
 _MOST_PASSES = 3
 

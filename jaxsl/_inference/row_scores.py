@@ -24,12 +24,13 @@ from jaxsl.summaries._covariates import covariates_in
 _ROWS = 4e6  # that are simulated to learn from, in all
 _LEAST_SIMULATIONS, _MOST_SIMULATIONS = 256, 40_000
 _BUDGET_SHARE, _MEMORY_SHARE = 0.25, 0.03
-_MOST_PASSES, _MOST_EPOCHS = 6e5, 12  # stretches; times that each row is trained on
+_MOST_PASSES = 6e5  # stretches (runs of consecutive rows) that are trained on, in all
+_MOST_EPOCHS = 12  # times that each row is trained on
 _SHOWING_SCALES = 256  # simulations
 
 
 def learns_from_rows(runner: Runner) -> bool:
-    """A user who drops a ready-made summary wants it ignored, and the rows would bring it back."""
+    """Whether to learn from rows. Not if a summary was dropped, as the rows would bring it back."""
     model = runner.simulator.model
     return ready_made(model.summarize) is not None and not model._dropped
 
@@ -45,7 +46,7 @@ def _with_rows(runner: Runner, score: LocalScore | None) -> Runner:
 
 
 def with_learned_score(rng: Generator, runner: Runner, peak: Shape, threads: Threads) -> Runner:
-    """It simulates around the posterior's `peak` to learn from, if the budget allows."""
+    """The runner with summaries learned from simulations around `peak`, if the budget allows."""
     wanted = np.clip(
         _ROWS / len(_row_design(runner).missing), _LEAST_SIMULATIONS, _MOST_SIMULATIONS
     )
@@ -62,7 +63,7 @@ def with_learned_score(rng: Generator, runner: Runner, peak: Shape, threads: Thr
 
 
 def _as_if_short(rng: Generator, runner: Runner, posterior: Shape) -> Shape:
-    """As wide as the posterior would be, were the data only one stretch of rows."""
+    """The posterior, widened to what it would be if the data were only one stretch of rows."""
     share = share_in_a_stretch(_is_in_time(runner), len(_row_design(runner).missing))
     own = np.linalg.norm(posterior.factor, axis=1)
     prior = np.maximum(spread(runner.draw_prior(rng, 1024, posterior.mean[None])), own)
@@ -74,7 +75,7 @@ def _as_if_short(rng: Generator, runner: Runner, posterior: Shape) -> Shape:
 def _learned_score(
     rng: Generator, runner: Runner, table: Simulations, threads: Threads
 ) -> LocalScore | None:
-    """From simulations near the posterior, with their values. None if too few of them worked."""
+    """A score learned from simulated data near the posterior. None if too few of them worked."""
     design = _row_design(runner)
     values = table.summaries[:, len(runner.problem.observed) :].reshape(-1, *design.missing.shape)
     worked = np.isfinite(values).any((1, 2))

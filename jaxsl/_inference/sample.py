@@ -127,7 +127,7 @@ def _run(
     budget: Budget,
     widened: str | None = None,
 ) -> Result:
-    """`widened` is the reason why float64 has taken the place of float32, if it has."""
+    """Fit in one precision. `widened` says why float64 has replaced float32, if it has."""
     model, inputs, rng = call.model, call.inputs, generator(call.seed, "sample")
     if is_amortized(request.init) and call.data is not None:  # a network takes any length of data
         model, inputs = at_length_of(model, unobserved(model, inputs, budget).problem, call.data)

@@ -25,7 +25,7 @@ _THREADS_ON_CPU, _THREADS_ON_ACCELERATOR = 8, 32
 
 
 class Sharing(NamedTuple):
-    """A fit that has one is part of a batch, and so keeps its warnings for the batch to give."""
+    """What a batch's fits share. A fit that is given one leaves its warnings to the batch."""
 
     interrupted: threading.Event
     threads: int = 1
@@ -34,12 +34,12 @@ class Sharing(NamedTuple):
     simulator: Simulator | None = None  # that the search is for
 
     def search_for(self, simulator: Simulator) -> SharedSearch | None:
-        """None for a fit that has switched to float64."""
+        """The shared search, or None for a fit that has switched to float64."""
         return self.search if simulator == self.simulator else None
 
 
 def sharing(call: Arguments, inputs: Sequence[Any], request: Request | None) -> Sharing:
-    """For data sets with these inputs. There is a `request` if they are fitted by `sample`."""
+    """What data sets with these inputs can share. `request` is None unless `sample` fits them."""
     interrupted, count = threading.Event(), len(inputs)
     if call.model._workers:
         return Sharing(interrupted)

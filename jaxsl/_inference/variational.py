@@ -135,7 +135,7 @@ def _ascent(
 
 
 def _doubts(points: np.ndarray, residuals: np.ndarray) -> list[SamplingWarning]:
-    """From the second half of the path."""
+    """A warning if the second half of the path has not settled at a zero gradient."""
     residuals = residuals[np.isfinite(residuals).all(1)]
     if len(residuals) < len(points) / 2:
         raise undefined_likelihood()
@@ -157,7 +157,7 @@ def _within(frame: Shape, point: np.ndarray) -> Shape:
 
 
 def _unpacked(point: np.ndarray, size: int) -> Shape:
-    """From the mean and the lower triangle of the factor, whose diagonal is stored as logs."""
+    """The Gaussian in a vector: its mean, then its factor's lower triangle with a log diagonal."""
     factor = np.zeros((size, size))
     factor[np.tril_indices(size)] = point[size:]
     np.fill_diagonal(factor, np.exp(np.diag(factor).clip(-30, 30)))
@@ -167,7 +167,7 @@ def _unpacked(point: np.ndarray, size: int) -> Shape:
 def _score(
     tuned: TunedLikelihood, frame: Shape, normals: np.ndarray, noise: int, point: np.ndarray
 ) -> _Score:
-    """The gradient is the covariance of log(posterior / fit) with the fit's score.
+    """The loss, and its gradient: minus the covariance of log(posterior / fit) with the score.
 
     That ratio is constant when the fit is perfect, so little noise is left near the optimum.
     """

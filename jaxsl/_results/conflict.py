@@ -7,7 +7,7 @@ from jaxsl._messages.exceptions import MisfitWarning
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import effective_count, resample, shape_of
 
-# Prior draws, and the tail probability that they can show. Few posteriors need the second look.
+# Each test's prior draws and tail probability. The second is run only if the first is failed.
 _LOOKS = (1024, 0.02), (2**15, 0.001)
 _MOST_DRAWS, _MOST_NAMED = 256, 6
 _THIN = 0.5  # of the prior's central density, below which a tail is more than a flat edge
@@ -16,7 +16,7 @@ _THIN = 0.5  # of the prior's central density, below which a tail is more than a
 def conflict(
     rng: np.random.Generator, runner: Runner, positions: np.ndarray
 ) -> list[MisfitWarning]:
-    """From posterior draws [n, p]."""
+    """A warning if these posterior draws [n, p] lie far out in the prior's tails."""
     if runner.simulator.prior.improper or not len(positions):
         return []
     box, names = runner.black_box(), runner.simulator.prior.free_names

@@ -12,8 +12,9 @@ from jaxsl._statistics.diagnostics import judge, sd_error
 
 R_HAT_LIMIT = 1.01
 _MOST_JUDGED = 400_000  # draws; thinning beyond this keeps the diagnostics' memory flat
-_SD_ERROR = 1.25  # times √ESS: 4% at an ESS of 1,000, where a normal posterior has 2 to 3%
-MOST_FOR_TAILS = 8.0  # times the ESS, since a posterior need not have an sd
+_SD_ERROR = 1.25  # an sd's allowed error, times √ESS: 4% at ESS 1,000, where a normal has 2 to 3%
+MOST_FOR_TAILS = 8.0  # a long tail raises the ESS sought at most this much, as no sd need exist
+_DRAWS_PER_ESS, _DRAWS_PER_ESS_IF_MISFIT = 200, 16  # the most draws for each effective one sought
 
 
 class Goal(NamedTuple):
@@ -23,13 +24,13 @@ class Goal(NamedTuple):
 
 class Health(NamedTuple):
     ess: float  # the least, of any parameter's centre or (doubled) of its spread
-    r_hat: float  # the greatest
-    worst: str
-    sd_error: float = 0.0  # the greatest
+    r_hat: float  # the greatest of any parameter
+    worst: str  # the parameter with the least ESS
+    sd_error: float = 0.0  # the greatest relative Monte Carlo error of a parameter's sd
     longest_tailed: str = ""  # the parameter that has it
 
     def sought(self, ess: float) -> float:
-        """The ESS to run to. It is of ranks, so it does not show that a long tail needs more."""
+        """The ESS to run to: `ess`, raised for a long tail, which a rank-based ESS cannot show."""
         return ess * float(np.clip((self.sd_error / _SD_ERROR) ** 2 * self.ess, 1, MOST_FOR_TAILS))
 
     def meets(self, ess: float) -> bool:
@@ -75,7 +76,8 @@ def next_length(
     """Draws per chain at the next look, or None to stop. It depends on the draws alone."""
     if goal.draws is not None or health.reaches(goal.ess):
         return None
-    most = max(int((16 if gross_misfit else 200) * max(goal.ess, 500) / chains), 500)
+    per_ess = _DRAWS_PER_ESS_IF_MISFIT if gross_misfit else _DRAWS_PER_ESS
+    most = max(int(per_ess * max(goal.ess, 500) / chains), 500)
     shortfall = 1.12 * health.sought(goal.ess) / max(health.ess, 1e-9)
     if draws >= most or (draws >= most / 8 and shortfall * draws > 8 * most):
         return None

@@ -17,7 +17,7 @@ _stranded: dict[Path, Path] = {}
 
 
 def require_writable(path: str | os.PathLike[str]) -> None:
-    """Fail now, not after the run."""
+    """Raise if the path cannot be written, so that this is known before the run."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write {path}: it is not an ordinary file. Give a file name.")
@@ -34,7 +34,7 @@ def require_writable(path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def exclusive(checkpoint: str | os.PathLike[str] | None) -> Generator[None]:
-    """The lock is on a file beside it, since a checkpoint is replaced as a run goes on."""
+    """Lock a checkpoint for one run. The lock is on a file beside it, since it gets replaced."""
     if checkpoint is None or jax.process_index():  # only the first host writes
         yield
         return

@@ -1,6 +1,6 @@
 """What must be the same for a checkpoint to belong to a run.
 
-Where the programs cannot vouch for a model, the last work in the checkpoint is repeated. That work
+Where the traced programs cannot prove a model unchanged, the last saved work is repeated. That work
 lies where the chains are, so it shows the changes that would move the posterior.
 """
 
@@ -99,12 +99,12 @@ def compare_probes(runner: Runner, start: Start, stored: dict[str, Any], path: A
 
 
 def repeats_exactly(runner: Runner) -> bool:
-    """An accelerator may tune its kernels, and order its sums, differently in each process."""
+    """Whether a key always gives the same simulation. An accelerator's rounding may vary."""
     return runner.simulator.probed.repeatable and not runner.simulator.accelerated
 
 
 def simulator_differs(runner: Runner, written_on: str | None, path: Any, advice: str = "") -> None:
-    """Refuse if it should have been exact. A chaotic simulator magnifies any change in rounding."""
+    """Refuse changed output if it should be exact. Otherwise warn, as chaos magnifies rounding."""
     if written_on == arithmetic(runner) and repeats_exactly(runner):
         raise refusal(path, SIMULATOR, advice)
     message = (

@@ -65,7 +65,7 @@ def parameter_group(runner: Runner, positions: np.ndarray, leading: tuple[str, .
 
 
 def statistics_group(columns: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """From arrays [chains, draws]."""
+    """The group `sample_stats`, from arrays [chains, draws]."""
     group = xr.Dataset({name: (DRAWS, values) for name, values in columns.items()})
     return group.assign_coords({dim: np.arange(group.sizes[dim]) for dim in DRAWS})
 
@@ -104,7 +104,7 @@ def observed_group(problem: Problem) -> xr.Dataset:
 
 
 def simulations_group(runner: Runner) -> xr.Dataset:
-    """Without any summaries that were learned along the way."""
+    """The group `simulations`, without any summaries that were learned along the way."""
     own = [(x, rows[:, : len(runner.problem.observed)]) for x, rows in runner.log.kept or []]
     positions, rows = map(np.concatenate, zip(*own, strict=True))
     return with_summaries(
@@ -129,7 +129,7 @@ def common_attrs(runner: Runner, method: str) -> dict[str, Any]:
 
 
 def inputs_digest(inputs: Any) -> str:
-    """The same for the same values, whatever the model's precision."""
+    """A hash of the inputs that does not depend on the model's precision."""
     leaves = jax.tree.leaves(inputs)
     with np.errstate(over="ignore"):
         return digest(*(x.astype(np.complex64) for x in leaves))

@@ -11,7 +11,7 @@ _FEW = 150_000  # simulations. With fewer, the estimate itself is rough, so it m
 
 
 def imprecision(error: Change | None, stopped: str, spent: int) -> list[ConvergenceWarning]:
-    """`error` is None if nothing was learned, and `stopped` is empty if the error became small."""
+    """A warning if learning `stopped` with too large an `error` (None if nothing was learned)."""
     most = SMALL if spent < _FEW else _MOST_ERROR
     if not stopped or (error and stopped != "interrupt" and not error.exceeds(most)):
         return []

@@ -22,10 +22,11 @@ from jaxsl._statistics.replicates import (
 
 _SHARE, _MOST_SHARE = 0.05, 0.1  # of the run's simulations: what is aimed at, and allowed
 _LEAST_POINTS, _MOST_POINTS = 48, 160
-# In standard errors. Normal summaries pass the second once in 25,000 times.
+# Evidence against normality, in standard errors. A normal summary exceeds 4.5 once in 25,000 times.
 _SUSPECT, _PROVEN = 3.5, 4.5
 _LIMITS = np.array([[0.2], [0.15], [0.1]])  # of the change in a mean, an sd and a probability
-_CLEARLY, _SHUFFLES = 2.5, 32  # standard errors; to estimate those
+_CLEARLY = 2.5  # standard errors by which a change must exceed chance
+_SHUFFLES = 32  # of the weights, to estimate those standard errors
 _CAPPED = 0.95  # the quantile of the weights, above which they are mostly noise
 _LEAST_EFFECTIVE = 0.5  # share of the draws: with less, the two posteriors hardly overlap
 _MOST_NAMED = 6
@@ -34,7 +35,7 @@ _MOST_NAMED = 6
 def second_opinion(
     rng: Generator, box: BlackBox, draws: np.ndarray, parameters: list[str], spent: int
 ) -> list[NormalityWarning] | None:
-    """From posterior draws [n, p] that took `spent` simulations. None if it cannot tell."""
+    """A warning if assuming normality distorts these draws [n, p]. None if it cannot tell."""
     size = len(box.observed)
     repeats = int(np.clip(_SHARE * spent / _MOST_POINTS, 32 + 4 * size, 80 + 8 * size))
     count = int(np.clip(_SHARE * spent / repeats, _LEAST_POINTS, _MOST_POINTS))
@@ -60,7 +61,7 @@ def second_opinion(
 
 
 def _evidence(rows: np.ndarray, observed: np.ndarray) -> float:
-    """Against normality, in any summary alone or given the earlier ones. NaN with too few rows."""
+    """The evidence against normality in any summary, alone or given the earlier ones, or NaN."""
     if len(rows) < _LEAST_POINTS // 6 or rows.shape[1] < 16 + 2 * rows.shape[2]:
         return np.nan
     both = rows, whitened(rows, observed[None])[0]
@@ -87,7 +88,7 @@ def _effect(rng: Generator, values: np.ndarray, log_weights: np.ndarray, names: 
 
 
 def changes(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """[..., 3, p]: each mean's in sds, each log sd's, and the greatest in each CDF."""
+    """How the weights change each mean (in sds), log sd and CDF (at most): shape [..., 3, p]."""
     # A lone draw far out in a tail would otherwise decide the sd.
     z = np.clip((values - values.mean(0)) / values.std(0).clip(1e-300), -3, 3)
     equal = np.full(len(z), 1 / len(z))

@@ -113,7 +113,7 @@ class RecordFile:
 
 
 def to_npz(record: Any, schemas: Mapping[str, Schema]) -> bytes:
-    """Its arrays are numbered, and the one named "outline" is JSON that says where each belongs."""
+    """The record as an archive of numbered arrays, with a JSON "outline" of where each belongs."""
     arrays: dict[str, Any] = {}
 
     def encoded(value: Any) -> Any:

@@ -28,7 +28,7 @@ class Results(list[Result]):
 
 
 def figures(result: Any) -> dict[str, dict[str, float]]:
-    """For each scalar entry of θ."""
+    """The mean, sd, quantiles, ESS and R-hat of each scalar entry of θ."""
     chained, posterior = not is_amortized(result), entries(result.posterior)
     return {name: _figures(x, chained) for name, x in posterior.items()}
 

@@ -16,7 +16,9 @@ from jaxsl.stages._pilot import Pilot
 
 NOTABLE = 0.01  # share of simulations that failed, or of estimates that were undefined
 _UNSURE_SD = 0.06  # a Monte Carlo error that is itself understated, where tails are long
-_PRACTICAL = 10_000  # simulations per step
+_PRACTICAL = 10_000  # the most simulations per step that are advised under a gross misfit
+_NOISY_VARIANCE = 9  # of the log-likelihood's error that two steps do not share; beyond it, warn
+_BIASED_SHARE = 0.4  # of the M that makes the plug-in's bias negligible; below it, warn
 
 
 class Findings(NamedTuple):
@@ -124,7 +126,7 @@ def _unconverged(findings: Findings, goal: Goal) -> SamplingWarning | None:
 
 
 def _long_tail(findings: Findings, goal: Goal) -> SamplingWarning | None:
-    """For a run that went on as long as it may, for the sake of an sd."""
+    """A warning if an sd is still imprecise after the longest run that a long tail may ask for."""
     health = findings.health
     if goal.draws is not None or health.sd_error < _UNSURE_SD or not health.reaches(goal.ess):
         return None
@@ -143,8 +145,11 @@ def _noisy(findings: Findings) -> SamplingWarning | None:
         return None
     shared = pilot.correlation * (1 - 1 / int(findings.run.settings.blocks))
     shared = pilot.correlation if transition.estimator.refresh._stores_noise else shared
-    biased = transition.likelihood._is_plug_in and findings.simulations < 0.4 * pilot.unbiased_from
-    if findings.log_likelihood_sd**2 * (1 - shared) < 9 and not biased:
+    biased = (
+        transition.likelihood._is_plug_in
+        and findings.simulations < _BIASED_SHARE * pilot.unbiased_from
+    )
+    if findings.log_likelihood_sd**2 * (1 - shared) < _NOISY_VARIANCE and not biased:
         return None
     return SamplingWarning(
         f"The likelihood is too noisy, which can stick the chains and bias the posterior. "

@@ -8,7 +8,7 @@ _LEAST_INTEGER_SD = 0.25  # an integer that is all but known has no sd to measur
 
 
 class Change(NamedTuple):
-    """Between two posteriors, the greatest of each kind."""
+    """The greatest change between two posteriors in any mean, any sd and any mode's weight."""
 
     mean: float  # in posterior sds
     sd: float  # relative
@@ -35,7 +35,7 @@ class Outline(NamedTuple):
 
 
 def outline(values: np.ndarray, weights: np.ndarray, modes: np.ndarray, count: int = 0) -> Outline:
-    """Of draws [n, p] whose weights sum to one, each labelled with one of `count` modes."""
+    """The outline of draws [n, p] whose weights sum to one, each labelled with its mode."""
     mean = weights @ values
     sd = np.sqrt(weights @ np.square(values - mean))
     floor = _LEAST_INTEGER_SD * (values == np.round(values)).all(0) + 1e-12 * np.abs(mean) + 1e-300
@@ -43,7 +43,7 @@ def outline(values: np.ndarray, weights: np.ndarray, modes: np.ndarray, count: i
 
 
 def change(first: Outline, second: Outline, base: Outline) -> Change:
-    """In the units of `base`."""
+    """The change from `first` to `second`, in the units of `base`."""
     return Change(
         float(np.max(np.abs(first.mean - second.mean) / base.unit)),
         float(np.max(np.abs(first.sd - second.sd) / base.unit)),

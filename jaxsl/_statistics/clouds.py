@@ -7,7 +7,8 @@ from scipy.cluster.vq import kmeans, vq
 from scipy.special import logsumexp, softmax
 
 _MOST_RATIO = 6.0  # of two clouds' sds in any direction, if they are alike
-_WIDE_GAP, _LEAST_LUMP = 1.2, 0.03  # in sds, where two equal lumps leave 2; a share of the points
+_WIDE_GAP = 1.2  # in sds: a gap that splits a cloud. Two equal, tight lumps leave one of 2
+_LEAST_LUMP = 0.03  # the least share of the points on each side of such a gap
 
 
 class Shape(NamedTuple):
@@ -40,7 +41,7 @@ def safe_factor(covariance: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
 
 
 def alike(first: Shape, second: Shape, slack: float) -> bool:
-    """Whether two clouds agree in place and in size: the two terms of Bhattacharyya's distance."""
+    """Whether two clouds agree in place and size, by Bhattacharyya's terms, within `slack`."""
     factor = safe_factor((first.covariance + second.covariance) / 2, first.mean)
     gap = np.linalg.solve(factor, first.mean - second.mean)
     both, one, other = (np.log(np.diag(x)).sum() for x in (factor, first.factor, second.factor))

@@ -12,7 +12,7 @@ _FALSE_ALARMS = 1e-4  # the chance that normal noise is taken for anything else
 
 
 def departure(rows: np.ndarray) -> float:
-    """Zero, unless the noise is clearly not normal.
+    """The size of the noise's departure from normality, or zero if none is significant.
 
     It is the root of the share of Fisher information that a normal density forgoes, to first order,
     where that is greatest. A skewness of 0.14 gives 0.1, as does an excess kurtosis of 0.24. Each

@@ -60,7 +60,7 @@ def sd_error(draws: np.ndarray) -> float:
 
 
 def _nested_r_hat(values: np.ndarray) -> float:
-    """Of Margossian et al. (2024), for chains whose family is `chain % FAMILIES`.
+    """The nested R-hat of Margossian et al. (2024), for chains whose family is `chain % FAMILIES`.
 
     Plain R-hat is about 1 + chains / ESS even for a perfect sampler. This one is not.
     """

@@ -25,7 +25,7 @@ def parts_of(mixture: Mixture) -> Parts:
 def _responsibilities(
     columns: np.ndarray, parts: Parts, degrees: float | None = None
 ) -> np.ndarray:
-    """[K, n], of points [p, n]. Student tails keep a stray point from dragging a component."""
+    """Each component's share [K, n] of points [p, n]. Student tails limit a stray point's pull."""
     factors, size = np.linalg.cholesky(parts.covariance), len(columns)
     whitened = np.linalg.inv(factors) @ (columns - parts.mean[..., None])
     distance = np.einsum("kin,kin->kn", whitened, whitened)

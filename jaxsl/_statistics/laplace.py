@@ -14,7 +14,7 @@ _LEAST_CURVATURE = 0.25  # so that one round at most doubles an sd
 
 
 def laplace(log_density: LogDensity, start: Shape, reach: float) -> tuple[Shape, bool] | None:
-    """Also whether the mode is within `reach` sds of the start. None beside a hard boundary."""
+    """The approximation, and whether the mode is within `reach` sds. None at a hard boundary."""
     shape = start
     for _ in range(_MOST_ROUNDS):
         slope, hessian = derivatives(log_density, shape.mean, shape.factor.T, _DIFFERENCE)

@@ -1,4 +1,7 @@
-"""One column of a sample as normal scores, and the way back to its density at one value."""
+"""One column of a sample as normal scores, and the way back to its density at one value.
+
+An atom is a value that many rows share. The cell is the distinct values nearest the observation.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +27,7 @@ class Margin(NamedTuple):
 
 
 def margin(rng: np.random.Generator, rows: np.ndarray, observed: np.ndarray, column: int) -> Margin:
-    """Ties are broken at random, so that the scores are continuous.
+    """One column's normal scores, with ties broken at random, and its density at the observation.
 
     The density of a value on a lattice is its probability over the lattice's step, which is what a
     normal density would approximate. That of an atom among continuous values is its probability.

@@ -13,7 +13,7 @@ _MOST_NAMED = 8
 
 
 def unreached(rows: np.ndarray, observed: np.ndarray, names: list[str]) -> list[MisfitWarning]:
-    """From summaries [n, d] that were simulated at draws from the posterior."""
+    """A warning of any misfit, from summaries [n, d] that were simulated at posterior draws."""
     rows = rows[np.isfinite(rows).all(1)]
     if len(rows) < _LEAST_ROWS:
         return []
@@ -44,7 +44,7 @@ def misfit_warnings(
     far: np.ndarray,
     together: bool,
 ) -> list[MisfitWarning]:
-    """One that names the summaries that are `far` from these rows, if any is."""
+    """A warning that names the summaries that are `far` from these rows, if there are any."""
     if not far.any():
         return []
     low, high = np.quantile(rows, [0.025, 0.975], axis=0)

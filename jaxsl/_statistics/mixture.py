@@ -37,7 +37,7 @@ def student_mixture(
 def from_factors(
     weight: Any, mean: np.ndarray, factor: np.ndarray, df: float, knots: np.ndarray | None = None
 ) -> Mixture:
-    """The same, from the Cholesky factors of the scale matrices."""
+    """As `student_mixture`, from the Cholesky factors of the scale matrices."""
     count, size = mean.shape
     log_constant = (
         gammaln((df + size) / 2)
@@ -79,12 +79,12 @@ def heaviest_components(mixture: Mixture, count: int) -> Mixture:
 
 
 def most_degrees(size: int) -> int:
-    """The lightest tails in use. Heavy ones waste more proposals the more parameters there are."""
+    """The most degrees of freedom in use. Heavy tails waste more proposals in more dimensions."""
     return 10 + 2 * size
 
 
 def warp(points: Any, source: Any, target: Any) -> tuple[Any, Any]:
-    """Map points [..., p] from `source` knots to `target` knots. Also gives the log Jacobian."""
+    """The points [..., p] mapped from `source` knots to `target` knots, and the log Jacobian."""
     xp = points.__array_namespace__()
     slopes = (target[..., 1:] - target[..., :-1]) / (source[..., 1:] - source[..., :-1])
     if xp is np:  # which is quick to index, where compiled code is quick to select

@@ -13,7 +13,7 @@ def constant_columns(rows: np.ndarray, resolution: float) -> np.ndarray:
 
 
 def linear_sources(rows: np.ndarray, resolution: float) -> dict[int, list[int]]:
-    """For each column that is linear in earlier ones, to rounding and in every row, those ones."""
+    """Maps each column that is linear in earlier ones, up to rounding, to those earlier columns."""
     table = np.column_stack([np.ones(len(rows)), rows])
     typical = np.median(np.abs(table), axis=0)
     table = table / np.where(typical > 0, typical, np.abs(table).max(0) + 1e-300)

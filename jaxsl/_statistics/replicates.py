@@ -16,7 +16,7 @@ _SHARED = 3.0  # imagined simulations for each component, that hold a point's we
 
 
 class HigherMoments(NamedTuple):
-    """Of each summary about each point's own mean, averaged over the points."""
+    """Each summary's moments about each point's own mean, averaged over the points."""
 
     skewness: np.ndarray
     excess_kurtosis: np.ndarray
@@ -24,7 +24,7 @@ class HigherMoments(NamedTuple):
 
     @property
     def evidence(self) -> np.ndarray:
-        """Against normality, in standard errors."""
+        """The evidence against normality, in standard errors: the root of Jarque-Bera."""
         return np.sqrt(self.count * (self.skewness**2 / 6 + self.excess_kurtosis**2 / 24))
 
 
@@ -74,7 +74,7 @@ def whitened(rows: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def normal_log_density(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """At each point, up to a constant."""
+    """The normal log density of the observed summaries at each point, up to a constant."""
     _, residual, log_determinant = whitened(rows, observed[None])
     return -np.square(residual[:, 0]).sum(1) / 2 - log_determinant
 
@@ -82,7 +82,7 @@ def normal_log_density(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
 def flexible_log_density(
     rng: np.random.Generator, rows: np.ndarray, observed: np.ndarray, odd: np.ndarray
 ) -> np.ndarray:
-    """The same without assuming normality.
+    """The log density of the observed summaries at each point, without assuming normality.
 
     The `odd` summaries become normal scores, by one map for all points, whose Jacobian is thus a
     constant. What is left, once each point is whitened, gets a normal mixture. The points share
@@ -98,7 +98,7 @@ def flexible_log_density(
 def _normal_scores(
     rng: np.random.Generator, values: np.ndarray, observed: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ties are broken at random, so that a count's probability becomes a density."""
+    """Scores of the values and the observation. Ties are broken at random, to give a density."""
     shuffled = rng.permutation(values.size)
     ranks = np.empty(values.size)
     ranks[shuffled[np.argsort(values.ravel()[shuffled])]] = np.arange(values.size)
@@ -111,7 +111,7 @@ def _normal_scores(
 def _mixture_log_density(
     rng: np.random.Generator, residuals: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
-    """At places [K, n, d]. The standard normal is kept unless a mixture predicts better."""
+    """Log densities at places [K, n, d]: of a mixture, if it beats the standard normal by AIC."""
     points, repeats, size = residuals.shape
     pooled = rng.permutation(residuals.reshape(-1, size))[:_MOST_ROWS]
     normal = -np.square(places).sum(2) / 2

@@ -15,12 +15,13 @@ from jaxsl._statistics.gaussian_process import Process, fit_process
 from jaxsl._statistics.simulations import Simulations
 
 RULES = ("variance", "lcb")
-_CANDIDATES, _NODES, _MOST_SURVEYED, _MOST_POINTS = 500, 100, 256, 1200
+_CANDIDATES, _NODES = 500, 100  # points to choose among; those that a variance is summed over
+_MOST_SURVEYED, _MOST_POINTS = 256, 1200  # points that the process fits: of the survey, and in all
 _BATCH, _MOST_ROUNDS = 16, 60
 _BEYOND_PRIOR = 12.0  # nats below the least likely of the survey's draws
-# In sds. The published schedule gives about 6, which spends a small budget on the far prior.
+# The sds in the lower bound. The published schedule's 6 or so wastes a small budget far out.
 _CONFIDENCE = 1.0
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # the two Gauss-Legendre nodes on [0, 1]
 
 
 class Landscape(NamedTuple):

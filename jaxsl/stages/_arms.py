@@ -3,6 +3,8 @@
 A proposal's components are straight, so the chains advance along a thin curve by about one
 component a window, and can agree on a posterior that lacks its ends. A local surrogate bends with
 the curve, and a step with it costs a few hundred simulations.
+
+A stretch is a cloud of points that covers one step of such a walk along the ridge.
 """
 
 from collections.abc import Iterator
@@ -30,7 +32,7 @@ _ALONG = 0.5  # the correlation of two parameters that change together on a ridg
 _MOST_COVERED = 4  # steps in a row where the proposal already reaches
 _END_SHARE = 0.04  # of the draws, in the cloud that a walk starts from
 _PARTICLES, _AHEAD = 512, 64  # of the local posterior, and the foremost of them, which go on
-_REACH = 1.5  # of the region that a surrogate was fitted in
+_REACH = 1.5  # in sds of a surrogate's design: the width of the pull that holds draws near it
 _TESTED = 16  # points of a stretch, at which the real likelihood is estimated
 # Nats by which the posterior exceeds the proposal. At 2.5, a chain stays for a dozen steps.
 _COVERED, _MISSED = 0.5, 2.5
@@ -47,7 +49,7 @@ class Stretch(NamedTuple):
 def missed_stretches(
     rng: Generator, box: BlackBox, draws: np.ndarray, proposal: Mixture, shrinkage: float
 ) -> list[Stretch]:
-    """Those that matter and are too seldom proposed, from posterior draws [n, p]."""
+    """The stretches beyond draws [n, p] that have real mass but are too seldom proposed."""
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
         rows = box.simulate(rng, points, 12 + 3 * len(box.observed))
@@ -88,7 +90,7 @@ def missed_stretches(
 
 
 def with_stretches(rng: Generator, halo: Halves, stretches: list[Stretch]) -> Halves:
-    """They take up to half of the sample. Their shares are flattened, as the halo's own are."""
+    """The halo's sample, up to half of it now from the stretches, by the roots of their shares."""
     if not stretches:
         return halo
     points = np.concatenate([x.points for x in stretches])
@@ -102,7 +104,7 @@ def with_stretches(rng: Generator, halo: Halves, stretches: list[Stretch]) -> Ha
 
 
 def _ends(draws: np.ndarray, proposal: Mixture) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """A heading along one parameter, and the draws of one component that lie furthest that way."""
+    """Yields where walks start: a heading along one parameter, and the furthest draws that way."""
     size, homes = draws.shape[1], component_log_densities(proposal, draws).argmax(1)
     headings, count = np.vstack([np.eye(size), -np.eye(size)]), int(_END_SHARE * len(draws))
     z, taken = (draws - draws.mean(0)) / draws.std(0), np.zeros(len(draws), bool)
@@ -132,7 +134,7 @@ def _local_posterior(
 
 
 def _turned(heading: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """To the parameter that changes fastest along the ridge, from points in posterior sds."""
+    """The new heading: along the parameter that changes fastest on the ridge, in posterior sds."""
     z = (points - points.mean(0)) / points.std(0).clip(1e-300)
     correlation = z.T @ (z @ heading) / len(z)
     index = np.argmax(np.abs(correlation) * (np.abs(correlation) > _ALONG) * points.std(0))

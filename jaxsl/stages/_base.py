@@ -1,4 +1,10 @@
-"""What a stage of the warm-up is given, and what it hands on to the next."""
+"""What a stage of the warm-up is given, and what it hands on to the next.
+
+Throughout, p is the number of parameters and d the number of summaries. A position is θ in
+unconstrained space. M simulations make one likelihood estimate. Their noise is cut into G blocks,
+of which a step redraws one. Q is the squared Mahalanobis distance of the observed summaries from
+the simulated ones at one θ. The plug-in is the normal density with their sample moments.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator as Steps
@@ -36,7 +42,7 @@ class Plan(NamedTuple):
 class Modes(NamedTuple):
     """What the search has found. The independence proposal and the learned posterior read it."""
 
-    peaks: Mixture | None = None  # one component for each
+    peaks: Mixture | None = None  # one component for each peak
     tuning: Tuning | None = None  # the independence proposal, as it is fitted so far
     normal: bool = False  # there is one peak, and it is roughly normal
 
@@ -54,7 +60,7 @@ class Effort(NamedTuple):
 
 
 class Walks(NamedTuple):
-    """What each chain has learned by itself. Random walks and guided proposals read it."""
+    """What each chain has learned by itself, for random walks and guided proposals."""
 
     step_covariance: np.ndarray | None = None  # [chains, p, p]
     history: History | None = None  # [chains, n, ...], for an adaptive walk to start from
@@ -78,7 +84,7 @@ class Population(NamedTuple):
     burnin: int = 0  # the steps that a chain takes to forget its start
 
     def moved_to(self, positions: np.ndarray, walks: Walks) -> "Population":
-        """After a stage that moves each chain by itself."""
+        """The population after a stage that moved each chain by itself to these positions."""
         effort = self.effort._replace(misfit_reported=False)
         return Population(
             positions, self.survey, self.selection, positions, self.modes, effort, walks

@@ -1,7 +1,8 @@
 """Places in a survey that look better than all around them, and that no known peak accounts for.
 
 This is nearest-better clustering (Preuss 2010). The best point of a basin is far from any better
-point, while every other point has a better one close by.
+point, while every other point has a better one close by. A basin is the region from which a search
+ends at one peak, and its best point is its head. Cells are equally full boxes of the survey.
 """
 
 from functools import partial
@@ -18,18 +19,19 @@ _BEST_SHARE, _MOST_RANKED = 0.1, 512  # of the candidates, that may head a basin
 _MOST_TESTED = 40  # heads, for a valley
 _ON_THE_WAY = np.array([0, 0.15, 0.4, 0.7, 1])  # from a head to the nearest better point
 _REPEATS, _CLEARLY = 8, 3.0  # simulations at each of those; standard errors
-_ISOLATED = 12.0  # empty volumes, in medians. They are about exponential, so one in 4,000 is chance
+# A head is isolated if its empty volume is this many medians, as 1 in 4,000 is by chance.
+_ISOLATED = 12.0
 _LEAST_IN_CELL = 12  # simulations, for a mean and an sd
 _DEGREES = 8  # of a cell's predictive density
 _FAR_BELOW = 12.0  # nats under the best cell
 
 
 class Heads(NamedTuple):
-    """Good points, those with most room around them first."""
+    """The best points of a survey, those furthest from any better point first."""
 
     index: np.ndarray
     better: np.ndarray  # the nearest better point, counting the known peaks after the rest
-    volume: np.ndarray  # that holds no better point, on one scale for all
+    volume: np.ndarray  # around each that holds no better point, adjusted for its rank
 
 
 class Ranked(NamedTuple):
@@ -59,7 +61,7 @@ def nearest_basins(
     ranked: Ranked,
     centres: np.ndarray,
 ) -> list[np.ndarray]:
-    """Around simulations that came close to the data: each one's neighbours, itself first."""
+    """Basins whose head simulated close to the data, each as the head and then its neighbours."""
     positions, ranks = survey.points, ranked.ranks
     distance = partial(distances, observed=box.observed, scale=spread(survey.summaries))
     heads = _heads(ranks, -distance(survey.summaries), ranked.place(centres))
@@ -92,9 +94,9 @@ def likeliest_basins(
     centres: np.ndarray,
     log_weights: np.ndarray,
 ) -> list[np.ndarray]:
-    """Cells whose own spread covers the data. A noisy region shows here, however far it lands.
+    """The points of each isolated cell whose summaries' spread covers the data, as noise can.
 
-    `log_weights` are of the prior against the density that the survey was drawn from.
+    `log_weights` are the log ratios of the prior to the density that the survey was drawn from.
     """
     _, ranks, cells = ranked
     with np.errstate(over="ignore", invalid="ignore"):
@@ -124,7 +126,7 @@ def _cells(ranks: np.ndarray) -> np.ndarray:
 
 
 def _heads(points: np.ndarray, merit: np.ndarray, known: np.ndarray) -> Heads:
-    """The `known` points count as better than all."""
+    """The points of highest merit, each with its nearest better one. `known` points beat all."""
     best = np.argsort(-merit)[: int(np.clip(_BEST_SHARE * len(points), 2, _MOST_RANKED))]
     among = np.where(np.tri(len(best), k=-1), cdist(points[best], points[best]), np.inf)
     gaps = np.hstack([among, cdist(points[best], known)])

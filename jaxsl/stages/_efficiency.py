@@ -16,7 +16,7 @@ _TIE = 0.7  # how strongly the unshared error ties θ to the noise
 def choose_effort(
     pilot: Pilot, size: int, simulations: np.ndarray, blocks: np.ndarray
 ) -> tuple[int, float]:
-    """The best of these values of M (ascending) and of G, for `size` parameters."""
+    """The cheapest M and G per effective draw, among `simulations` (ascending) and `blocks`."""
     sound = (simulations >= pilot.unbiased_from) & (pilot.sd(simulations) ** 2 <= _MOST_VARIANCE)
     m, g = np.meshgrid(simulations[sound] if sound.any() else simulations[-1:], blocks)
     variance = np.minimum(pilot.sd(m) ** 2, 50)

@@ -13,12 +13,12 @@ from jaxsl.stages._misfit import is_gross
 from jaxsl.stages._pilot import run_pilot
 from jaxsl.stages._runs import fixes_simulations, provisional
 
-_NEARLY = 0.75, 1.2  # ratios of M that cost less than starting the chains again would
-_LARGE = 3  # times the least that would do
+_NEARLY = 0.75, 1.2  # within these ratios the old M is kept, as restarting the chains costs more
+_LARGE = 3  # times the provisional M, from which on a choice of M is checked by a second pilot
 
 
 def retuned(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
-    """An M that is nearly right is kept, and with it the chains' estimates."""
+    """Choose M and G by a new pilot. A nearly right M is kept, so the chains need not restart."""
     box, simulator = runner.black_box(population.selection), runner.simulator
     pilot, before = run_pilot(rng, box, plan.likelihood, population.positions), population.effort
     if plan.likelihood._is_plug_in:  # the chains may not be in the peak that needs most
@@ -46,7 +46,7 @@ def retuned(rng: Generator, runner: Runner, plan: Plan, population: Population) 
 
 
 def eased(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
-    """A large M may be due to a few chains that had not yet arrived, so it is asked for twice."""
+    """Check a large M by a second pilot, since chains that had not yet arrived may have set it."""
     before, size = population.effort.simulations or 0, len(population.selection.kept)
     if plan.simulations or before < _LARGE * provisional(runner.simulator, plan, size):
         return population

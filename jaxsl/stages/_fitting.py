@@ -3,7 +3,7 @@
 It has four parts. The core is fitted to posterior draws. The halo is fitted to a flattened
 posterior, so it follows ridges and skewed tails beyond the draws: without it, chains that never see
 a tail agree on a posterior that is too narrow. The peaks guard against losing a mode, and one wide
-component covers all else.
+component covers all else. The code calls these last two the safety.
 """
 
 from functools import partial
@@ -56,7 +56,7 @@ class _Scored(NamedTuple):
 
 
 def halves(points: np.ndarray, information: float) -> Halves:
-    """From points in an order such that the first half is independent of the second."""
+    """Thin and split points, which must be ordered so that the two halves are independent."""
     # More would slow the fit, and hardly improve it.
     points = points[:: -(-len(points) // (2 * particles(points.shape[1])))]
     return Halves(points[: len(points) // 2], points[len(points) // 2 :], information)
@@ -150,7 +150,7 @@ def _grow(
     while True:
         parts = improve(points, parts, sample.worth, 15 if len(parts.weight) > 1 else 1)
         fitted = log_density(student_mixture(*parts, most_degrees(size), knots), sample.test)
-        # A twentieth of the safety keeps one stray point from deciding the score.
+        # Mixing in 5% of the safety keeps one stray point from deciding the score.
         score = np.logaddexp(np.log(0.95) + fitted, safe).mean()
         score -= _COMPONENT_COST * len(parts.weight)
         found.append(_Scored(float(score), parts, knots))
@@ -161,7 +161,7 @@ def _grow(
 
 
 def _knots(points: np.ndarray) -> np.ndarray | None:
-    """Quantiles, and beyond them tails that grow as an exponential one would, or faster."""
+    """Knots that warp each margin to normal, with extrapolated tails. None if the points tie."""
     knots, widths = np.quantile(points, ndtr(SCORES), axis=0).T, np.diff(SCORES)
     slopes, middle = np.diff(knots, axis=1) / widths, len(SCORES) // 2
     for side in (slopes, slopes[:, ::-1]):

@@ -1,7 +1,8 @@
 """The search: separate populations that each move toward the observed summaries.
 
-Islands never compete. Distance favours quiet regions and ignores the prior, so it can say where to
-look but not which place is best.
+Each population, or island, evolves by keeping the points whose simulations come closest. Islands
+never compete: distance favours regions of little noise and ignores the prior, so it can say where
+to look but not which place is best.
 """
 
 from collections.abc import Iterator
@@ -17,12 +18,13 @@ from jaxsl._statistics.simulations import Simulations
 ISLANDS = 16  # each starts in its own share of the prior, so a basin that large is seldom missed
 _MOST_ROUNDS = 15  # an island halves in each, and the climb does the rest
 _IDLE_ROUNDS = 2  # without a gain, before an island stops; one could be chance
-_LEAST_ROWS, _ROWS_PER_ISLAND = 4, 16  # to have any shape; of the survey, to be worth a cell
+_LEAST_ROWS = 4  # successful simulations, without which an island has no shape
+_ROWS_PER_ISLAND = 16  # rows of the survey that are needed for each island cut from it
 _START_SCALES = -3.5, -0.5  # powers of ten, in prior sds: the posterior's width is not yet known
 _BASIN_SCALES = -1.0, 0.0  # the same in the sds of a point's neighbours in the survey
 _STEP_SCALES = -1.5, 0.5  # the same in the island's sds, to refine and to escape
 _INFLATION = 1.3  # of the regression's residuals, so that an island does not collapse early
-_FURTHEST = 4  # in the island's sds
+_FURTHEST = 4  # in the island's sds: the longest move that the regression may propose
 
 
 class Island(NamedTuple):
@@ -61,7 +63,7 @@ def around_starts(
 
 
 def in_basins(rng: np.random.Generator, box: BlackBox, basins: list[np.ndarray]) -> list[Island]:
-    """One island at the first point of each, no wider than the rest, lest it spill over."""
+    """One island at each basin's first point, no wider than the basin so that it stays inside."""
     return _around(rng, box, [(points[0], points.std(0)) for points in basins], _BASIN_SCALES)
 
 
@@ -83,7 +85,7 @@ def _around(
 
 
 def round_size(box: BlackBox) -> int:
-    """Enough that the better half can regress θ on the summaries."""
+    """An island's simulations a round: enough for the better half to regress θ on the summaries."""
     return max(96, 8 * (box.size + len(box.observed)))
 
 
@@ -136,7 +138,10 @@ def _deviations(observed: np.ndarray, rows: np.ndarray, fallback: np.ndarray) ->
 def _select(
     observed: np.ndarray, pool: Island, scale: np.ndarray, size: int, old: int = 0
 ) -> tuple[Island, bool]:
-    """Keep the best. The first `old` of the pool are the last round's: did the new beat them?"""
+    """The island of the pool's closest points, and whether new points make up most of its best.
+
+    The first `old` points of the pool are those of the last round.
+    """
     distance = np.square(_deviations(observed, pool.rows, scale)).sum(1) + pool.penalty
     order = np.argsort(distance, kind="stable")[: size // 2]
     best = order[: max(len(order) // 2, 1)]
@@ -146,7 +151,7 @@ def _select(
 def _offspring(
     rng: np.random.Generator, observed: np.ndarray, island: Island, scale: np.ndarray, size: int
 ) -> np.ndarray:
-    """Half by regressing θ on the summaries, half by perturbing survivors at many scales."""
+    """New positions: half from regressing θ on the summaries, half from perturbing survivors."""
     survivors, parameters = island.survivors, island.positions.shape[1]
     shape = shape_of(island.positions)
     reach = 10 ** rng.uniform(*_STEP_SCALES, (size, 1))

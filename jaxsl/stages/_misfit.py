@@ -12,6 +12,8 @@ from jaxsl.stages._base import Population
 from jaxsl.stages._pilot import Pilot
 
 _OUTSIDE = 15.0  # nats below the least likely of the survey's draws
+# Q is estimated, and tails are rarely quite Gaussian, so only a wide excess is a gross misfit.
+_GROSS_EXCESS, _GROSS_LEVEL = 1.5, 1e-6  # what Q is divided by; its χ² tail probability then
 
 
 def report_misfit(
@@ -44,8 +46,7 @@ def is_gross(likelihood: Likelihood, pilot: Pilot) -> bool:
     """Whether the misfit is so bad that it would drive M up without end."""
     if likelihood._absorbs_misfit or not np.isfinite(pilot.distance):
         return False
-    # Q is estimated, and tails are rarely quite Gaussian, so only a wide excess counts.
-    return bool(chdtrc(len(pilot.deviations), pilot.distance / 1.5) < 1e-6)
+    return bool(chdtrc(len(pilot.deviations), pilot.distance / _GROSS_EXCESS) < _GROSS_LEVEL)
 
 
 def _beyond_prior(box: BlackBox, population: Population) -> list[str]:

@@ -1,4 +1,10 @@
-"""From clouds of promising points to the peaks of prior × likelihood, and their masses."""
+"""From clouds of promising points to the peaks of prior × likelihood, and their masses.
+
+A cloud is a set of points [n, p], and a peak is a cloud that stands for one posterior mode. To
+climb is to move a cloud, again and again, to the posterior of a surrogate fitted around it. A
+peak's halo is a wider cloud, from the posterior raised to a power below one. Slack scales the
+tolerance within which two clouds count as one peak (see `clouds.alike`).
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +30,7 @@ from jaxsl.stages._surrogate import FINE, explore, feature_count, fit_surrogate
 MOST_PEAKS = 12  # each takes one of the proposal's components, and the core and halo need the rest
 MATTERS = 7.0  # nats below the heaviest peak: a weight of a thousandth
 DISTINCT = 2.0  # the slack beyond which two clouds are surely not one peak, mapped twice
-_POOR_FIT = 0.003  # a tail probability of Q
+_POOR_FIT = 0.003  # a peak fits poorly if its Q has a χ² tail probability below this
 _NEGLIGIBLE = 20.0  # nats below the heaviest peak
 _MOST_CLIMBS = 20  # a cloud on a long ridge may never settle
 _MOST_CLIMBING = 3 * MOST_PEAKS
@@ -32,8 +38,10 @@ _PARTICLES = 1536  # in a cloud that shapes the proposal: enough to fit a mixtur
 _CLIMBING_PARTICLES = 512  # a climb needs only a mean and a covariance
 _MOST_SHARPENINGS, _MOST_WEIGHINGS = 5, 8  # each costs simulations, and most peaks need one or two
 _STILL, _HALO_STILL = 0.25, 0.04  # of the slack at which two clouds count as one peak
-# Designs and starts are wider than the cloud, so that a surrogate interpolates. All in its sds.
-_JITTER, _STRETCH, _MARGIN, _HALO_MARGIN = 0.6, 0.7, 1.2, 1.4
+# Designs and starts are wider than the cloud, so that a surrogate interpolates.
+_JITTER = 0.6  # noise added to the design's points, in the cloud's sds
+_STRETCH = 0.7  # noise along the cloud's last move, as a share of that move
+_MARGIN, _HALO_MARGIN = 1.2, 1.4  # widths of the particles' start: for a peak, and again for a halo
 _LONG_MOVE = 1.7  # sds: the cloud has reached the edge of its design, and would have gone further
 _ROWS_PER_FEATURE, _ROWS_PER_SUMMARY, _LEAST_ROWS = 8, 12, 256  # for a steady regression
 _OUTLYING = 3  # nats, and sds of its noise, by which a weight shows that the shape was missed
@@ -41,7 +49,7 @@ _OUTLYING = 3  # nats, and sds of its noise, by which a weight shows that the sh
 
 class Peak(NamedTuple):
     points: np.ndarray
-    islands: float = 1  # how many ended here
+    islands: float = 1  # how many islands of the search ended here
     log_mass: float = 0.0
     settled: bool = False
     stride: np.ndarray | float = 0.0  # the last move, if it was cut short
@@ -51,7 +59,7 @@ class Peak(NamedTuple):
 
 
 def particles(size: int) -> int:
-    """A covariance from n points leaves a variance of p²/2n in the log acceptance ratio."""
+    """How many points shape a proposal: n leave a variance of p²/2n in the log acceptance ratio."""
     return max(_PARTICLES, 4 * size**2)
 
 
@@ -106,7 +114,7 @@ def halo_of(peak: Peak) -> np.ndarray:
 
 
 def merged(peaks: list[Peak], slack: float = 1.0) -> list[Peak]:
-    """Keep the first of any that agree in both place and size."""
+    """The peaks without duplicates: of any that agree in both place and size, the first is kept."""
     kept: list[Peak] = []
     shapes: list[Shape] = []
     for peak in peaks:
@@ -122,7 +130,7 @@ def merged(peaks: list[Peak], slack: float = 1.0) -> list[Peak]:
 
 def heaviest(peaks: list[Peak]) -> list[Peak]:
     peaks = merged(sorted(peaks, key=lambda peak: -peak.log_mass))
-    if peaks[0].log_mass == -np.inf:  # the Gaussian stand-in is undefined, so it cannot judge
+    if peaks[0].log_mass == -np.inf:  # the plug-in is undefined, so it cannot rank them
         return [peak._replace(log_mass=0.0) for peak in peaks]
     return [peak for peak in peaks if peak.log_mass >= peaks[0].log_mass - _NEGLIGIBLE]
 

@@ -15,21 +15,21 @@ _FOLDS = 32  # of the jackknife: each costs one estimate at each point
 _BIAS = 0.06  # the most that the plug-in may shift a mean, in posterior sds
 _MOST_VARIANCE = 1.5  # with no formula for the bias, keep the noise that causes it this small
 _LEAST_FOR_ROWS = 128  # simulations, as kernel densities converge slowly
-_BAD_CASE, _LEAST_SUCCESS = 0.2, 0.02  # M must suit the points where many fail, within reason
+_BAD_CASE, _LEAST_SUCCESS = 0.2, 0.02  # M suits this quantile of the success rates, or this floor
 _REACHED = 0.002  # the share of simulations beyond the observed value that makes it plausible
 
 
 class Pilot(NamedTuple):
     variance: float  # of the log-likelihood, times M
-    lost: float  # simulations that go on estimating the covariance
+    lost: float  # how many of the M are in effect used up by estimating the covariance
     correlation: float  # of the log-likelihood's error at two posterior draws, with equal noise
     unbiased_from: float  # the least M at which the estimator's own bias is negligible
     distance: float  # the median Q, infinite if the covariance is singular
     deviations: np.ndarray  # of each observed summary, in predictive sds
-    state: Any  # the likelihood's
+    state: Any  # whatever the likelihood has tuned
 
     def sd(self, simulations: Any) -> Any:
-        """Of the log-likelihood at this M."""
+        """The sd of the log-likelihood estimate at this M."""
         return np.sqrt(self.variance / np.maximum(simulations - self.lost, 0.5))
 
 
@@ -78,7 +78,7 @@ def run_pilot(
 def tuned_state(
     rng: np.random.Generator, box: BlackBox, likelihood: Likelihood, points: np.ndarray
 ) -> Any:
-    """Whatever the likelihood learns from noise across the posterior, around one central mean."""
+    """The likelihood's tuning, from noise across the posterior moved to one central mean."""
     size = len(box.observed)
     if likelihood.needs_pilot:
         others = np.resize(rng.permutation(points), (PILOT_SECTIONS - 1, box.size))
@@ -95,14 +95,14 @@ def tuned_state(
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:
-    """One point far out in a tail should not set M for all."""
+    """Cap values at their 90% quantile, so that one point far out in a tail does not set M."""
     return np.minimum(values, np.quantile(values, 0.9))
 
 
 def _bias_bound(distances: np.ndarray, size: int) -> float:
-    """To first order the plug-in adds (Q² - 2(d + 1)Q) / 4M to the log-likelihood.
+    """The least M at which the plug-in's bias shifts a posterior mean by under `_BIAS` sds.
 
-    That distorts the posterior only as far as it varies across it.
+    To first order it adds (Q² - 2(d + 1)Q) / 4M to the log-likelihood. Only its variation matters.
     """
     distances = _tamed(distances)
     bias = (distances**2 - 2 * (size + 1) * distances) / 4

@@ -26,17 +26,20 @@ from jaxsl.stages._runs import run_stage, start_run
 from jaxsl.stages._search import Search
 
 _WINDOWS = (16, 32, 64, 128, 256, 256, 512)  # steps: short while the proposal is poor
-_FIRST_TO_FOLLOW, _CURVED = 2, 2  # a window's number; components beyond one for each peak
-_SETTLED_GAIN = 0.1  # nats a draw
-_LARGE_GAIN = 0.7  # the chains were far off, so the last pilot was too
+_FIRST_TO_FOLLOW = 2  # from this window on, counting from 0, ridges are followed beyond the draws
+_CURVED = 2  # core components beyond one for each peak, which show that the posterior is curved
+_SETTLED_GAIN = 0.1  # nats a draw; a refit that gains less shows that the proposal has settled
+_LARGE_GAIN = 0.7  # a refit that gains more shows that the chains, and the pilot, were far off
 _POOR_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.15, 0.25  # beyond what the likelihood's noise explains
-# Where the mixture is seldom accepted, local steps do more of the work.
+# The share of random-walk steps, by acceptance rate. They do more where the mixture does poorly.
 _WALK_SHARES = {0.08: 0.5, 0.2: 0.15, 0.35: 0.05}
 _FAIR_ACCEPTANCE = 0.2  # at which the M of an earlier fit is kept
 _WINDOWS_TO_MIX = 4  # after this many, chains that mix poorly are taken as they are
 _SMOOTH = 0.3  # of the ESS that an independence sampler has at this acceptance rate
 _LEAST_ESS, _ESS_PER_PARAMETER = 100, 15  # behind a proposal that is frozen
-_RECENT, _MOST_PROPOSALS, _RESAMPLED, _HISTORY = 2000, 12_000, 1200, 200  # more only cost time
+# Caps on sample sizes, beyond which more points only cost time.
+_RECENT, _HISTORY = 2000, 200  # draws that are examined; those handed to an adaptive walk
+_MOST_PROPOSALS, _RESAMPLED = 12_000, 1200  # proposals that are reweighted; each half's resample
 _AUTOCORRELATION_TIMES, _LONGEST_BURNIN = 3, 200  # for forked chains to forget their start
 
 
@@ -104,7 +107,7 @@ def pool(
         if not number:
             ready = inherited and refit.gain < 3 * _SETTLED_GAIN and acceptance > _FAIR_ACCEPTANCE
         else:
-            # Where the next window would take half of what is left, a fair proposal must do.
+            # Where the next window would take half of what is left, a fair proposal is accepted.
             next_cost = 2 * trace.accepted.size * (population.effort.simulations or 0)
             dear = 2 * next_cost > _unspent(runner)
             settled = _has_settled(refit, runner.size) or (dear and not unsettled)
@@ -126,7 +129,7 @@ def _has_settled(refit: _Refit, parameters: int) -> bool:
 
 
 def _mixes_well(refit: _Refit, acceptance: float) -> bool:
-    """Far less ESS than the acceptance rate promises means that the chains stick in a tail."""
+    """Whether the ESS is near what the acceptance rate promises, as it is unless chains stick."""
     return refit.ess_per_step > _SMOOTH * acceptance / (2 - acceptance)
 
 
@@ -137,7 +140,7 @@ def _unspent(runner: Runner) -> float:
 def _beyond_the_draws(
     rng: Generator, runner: Runner, plan: Plan, population: Population, trace: StepInfo
 ) -> list[Stretch]:
-    """Only a posterior that takes several components to a peak is curved enough to have arms."""
+    """Missed stretches of a ridge. They are sought only if the core's fit shows a curve."""
     peaks, tuning, normal = population.modes
     assert tuning is not None and peaks is not None
     mixture, draws = tuning.mixture, trace.position.reshape(-1, runner.size)

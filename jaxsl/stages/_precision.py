@@ -23,8 +23,9 @@ from jaxsl._statistics.simulations import Simulations
 
 _WIDE = np.dtype(np.float64)
 _REMEDY = 'Use Model(dtype="float64"), or subtract a constant so that the values lie near zero.'
-_REPEATS, _FAR_FROM_ZERO = 32, 1e3
-# Noise under this many rounding errors is taken for none, as the likelihood has it.
+_REPEATS = 32  # simulations at one θ, to measure the summaries' noise
+_FAR_FROM_ZERO = 1e3  # a summary is tested if it exceeds this, or this many times its spread
+# Noise under this many rounding errors counts as none, much as it does in the likelihood.
 _LEAST_NOISE = 2.5
 # A grid this fine, in posterior sds, adds 1% to the sd. For inputs it is a share of their range.
 _COARSE_FOR_THETA, _COARSE_FOR_INPUTS = 0.5, 1e-3
@@ -69,7 +70,7 @@ def require_resolved_noise(runner: Runner, survey: Simulations) -> None:
 
 
 def warn_of_rounded_inputs(runner: Runner, given: Any) -> None:
-    """Such as dates, whose differences are tiny beside their size."""
+    """Warn of inputs, such as dates, whose differences are too small for float32 at their size."""
     if runner.simulator.dtype == _WIDE:
         return
     given = runner.simulator.model.inputs if given is None else given
@@ -83,7 +84,7 @@ def warn_of_rounded_inputs(runner: Runner, given: Any) -> None:
 
 
 def warn_of_rounding(runner: Runner, positions: np.ndarray) -> None:
-    """The simulator sees θ rounded. Draws are [n, p]."""
+    """Warn if float32 rounds θ coarsely beside the spread of these posterior draws [n, p]."""
     if not _in_float32(runner):
         return
     positions = np.unique(positions[:: max(len(positions) // 2000, 1)], axis=0)
@@ -109,7 +110,7 @@ def _warn_coarse(runner: Runner, what: str, step: float) -> None:
 
 
 def _widen_or_warn(runner: Runner, cause: str, advice: str) -> None:
-    """A second start needs as much of the budget as the first has taken."""
+    """Ask for a new start in float64 if under half of the budget is spent, and otherwise warn."""
     budget, model = runner.budget, runner.simulator.model
     spent = max(budget.simulations / budget.max_simulations, budget.seconds / budget.max_seconds)
     if runner.may_widen and agreed(spent + budget.interrupted.is_set()) < 0.5:
@@ -170,7 +171,7 @@ def _widened(problem: Problem) -> Problem:
 
 
 def _closest(runner: Runner, survey: Simulations) -> np.ndarray:
-    """A position that roughly fits."""
+    """The survey's position whose summaries came closest to the observed ones."""
     return survey.points[np.argmin(rank_distances(runner.problem.observed, survey.summaries))]
 
 

@@ -13,9 +13,9 @@ from jaxsl._estimation.plug_in import plug_in
 from jaxsl.stages._peaks import MATTERS, MOST_PEAKS, Peak, fits_poorly, heaviest, weighed
 
 _MOST_TO_WEIGH = 512  # simulations at each point
-_LADDER = np.geomspace(8, 2**14, 45)
-_SHIFT, _STRAY = 0.025, 1e-5  # allowed in a weight: in sds of its indicator, and outright
-_MASS_ERROR = 1.0  # nats
+_LADDER = np.geomspace(8, 2**14, 45)  # the values of M that are tried
+_SHIFT, _STRAY = 0.025, 1e-5  # a weight w may move by _SHIFT √(w(1 - w)) + _STRAY
+_MASS_ERROR = 1.0  # nats by which a poor peak's log mass may be too low
 _JUDGED, _LEAST_TO_JUDGE = 3, 128  # points of each kind; simulations at each
 _STAYS_SHARE = 0.05  # of the draws, at most: any more, and the warm-up would have met them
 _MOST_GROWTH = 4  # of M, each time that the draws stick
@@ -23,7 +23,7 @@ _CANNOT_MATTER = MATTERS + 2 * _MASS_ERROR
 
 
 def reweighed(rng: Generator, box: BlackBox, peaks: list[Peak], shrinkage: float) -> list[Peak]:
-    """With Q² simulations, the log-likelihood's variance is about a half."""
+    """Weigh poor peaks again with up to Q² simulations, for a log-likelihood variance near 1/2."""
     if len(peaks) == 1:
         return peaks
 
@@ -59,7 +59,7 @@ def fair_to_stays(
     simulations: int,
     shrinkage: float,
 ) -> float:
-    """An M at which the plug-in overstates less the places where the draws stuck.
+    """An M at which the plug-in gives less undue weight to `stays`, where the chains stuck.
 
     Their mass is known only by a bound, so M grows in steps. Draws that stick again raise it again.
     """

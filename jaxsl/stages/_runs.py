@@ -79,7 +79,7 @@ def provisional(simulator: Simulator, plan: Plan, summaries: int) -> int:
 
 
 def step_covariance(population: Population) -> np.ndarray:
-    """[chains, p, p]: what was learned, or else from the prior's width."""
+    """A walk's covariance [chains, p, p]: the one learned, or else a share of the prior's width."""
     (count, size), covariance = population.positions.shape, population.walks.step_covariance
     if covariance is None:
         scale = spread(population.survey.points)
@@ -88,7 +88,7 @@ def step_covariance(population: Population) -> np.ndarray:
 
 
 def adaptations(proposal: Proposal, population: Population) -> Any:
-    """Each chain's, stacked."""
+    """The proposal's adaptation state for each chain, stacked."""
     if population.walks.adaptation is not None:
         return population.walks.adaptation
     (count, size), summaries = population.positions.shape, len(population.selection.kept)
@@ -103,7 +103,7 @@ def adaptations(proposal: Proposal, population: Population) -> Any:
 
 
 def copied(population: Population, sources: np.ndarray) -> Population:
-    """The same population, with a chain for each of these."""
+    """The population with one chain for each index in `sources`, copied from that chain."""
     walks = population.walks._replace(step_covariance=step_covariance(population), pairs=None)
     return population._replace(positions=population.positions[sources], walks=taken(walks, sources))
 

@@ -37,11 +37,11 @@ from jaxsl.stages._second_look import second_look
 from jaxsl.stages._survey import pin_summaries, survey_again
 
 _MOST_SEARCHES, _SURVEYS_FOR_BASINS = 4, 3
-_SPARE = 4  # times the search's cost, that must be left for a second look and the chains
+_SPARE = 4  # a second look is taken only if this many times the cost so far is left
 _CLEAR_GAIN = 3.0  # nats: more than the error of a peak's mass
 _WORTH = 0.65  # the share of an independent draw that a surrogate's particle is taken for
 _FIRST_WALK_SHARE = 0.2  # until the chains show how often the mixture is accepted
-_ROUNDS_RESERVED = 80  # an island's cost, with its climb and its share of all that follows
+_ROUNDS_RESERVED = 80  # rounds of simulations budgeted per island, for it and all that follows
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Search(Stage):
 def search(
     rng: Generator, runner: Runner, plan: Plan, population: Population, thorough: bool
 ) -> Progress:
-    """A `thorough` search of the prior takes a second look, for the peaks that hide."""
+    """Find the peaks and start the chains in them. If `thorough`, look again for hidden ones."""
     runner.log.watcher.stage("search")
     survey, selection, from_prior = (
         population.survey,
@@ -183,7 +183,7 @@ def _first_islands(rng: Generator, runner: Runner, population: Population) -> li
 
 
 def _island_count(runner: Runner, box: BlackBox) -> int:
-    """Fewer islands where simulations are scarce."""
+    """How many islands to start: fewer if the budget is small or the simulator is not in JAX."""
     affordable = runner.budget.simulations_left / (_ROUNDS_RESERVED * islands.round_size(box))
     return int(np.clip(affordable, 2, islands.ISLANDS // (1 + runner.simulator.on_host)))
 

@@ -26,15 +26,16 @@ from jaxsl.stages._rivals import reweighed
 _BASINS_AT_ONCE = 6  # of each kind. More are tried while peaks turn up, or none fits
 _LEAST_SURVEY = 256  # simulations that worked
 _AROUND = 0.001  # the tail probability beyond which a point is outside a peak
-_CLEARLY_HIGHER = 2.0  # nats
-_TESTED, _FAR_BELOW = 12, 12.0  # points of a cell; nats under the heaviest peak
+_CLEARLY_HIGHER = 2.0  # nats by which a spike's density must exceed that of the peaks around it
+_TESTED = 12  # points of a cell at which the likelihood is estimated
+_FAR_BELOW = 12.0  # nats under the heaviest peak, at which a cell has no weight
 _STRETCHES = 1.5, 4.0  # of prior draws about their median, to reach 10 sds or so
 
 
 def second_look(
     rng: Generator, box: BlackBox, survey: Simulations, peaks: list[Peak], shrinkage: float
 ) -> list[Peak]:
-    """The same peaks, unless others matter too. The survey's rows are the usable summaries."""
+    """The peaks, with any new ones that the survey leads to. It holds only the usable summaries."""
     if survey.size < _LEAST_SURVEY:
         return reweighed(rng, box, peaks, shrinkage)
     peaks = _in_basins(rng, box, survey, np.zeros(survey.size), peaks, shrinkage)
@@ -48,7 +49,10 @@ def second_look(
 def _survey_of_tails(
     rng: Generator, box: BlackBox, survey: Simulations, best: Peak
 ) -> tuple[Simulations, np.ndarray]:
-    """Only as far out as a perfect fit could make up for. Also gives the prior's log weights."""
+    """A survey stretched into the prior's tails, and each point's log importance weight.
+
+    It leaves out points where the prior is so low that even a perfect fit would not matter.
+    """
     centre = np.median(survey.points, axis=0)
     stretch = rng.uniform(*_STRETCHES, (survey.size, 1))
     positions = centre + stretch * (survey.points - centre)

@@ -37,14 +37,16 @@ from jaxsl.stages._surrogate import held_near
 from jaxsl.stages._survey import USUAL_SURVEY, atoms_at, take_survey
 
 SURVEY = 2**14  # a third more than a single fit sees in all
-_MOST_CLIMBS, _STILL, _REACH = 6, 0.5, 3.0  # steps; of the slack for one peak; sds
+_MOST_CLIMBS, _STILL = 6, 0.5  # a climb's most steps, and the slack at which it has stopped
+_REACH = 3.0  # the longest of those steps, in sds of the surrogate's design
 _POINTS = 512  # that stand for a peak
-_TESTED, _ROUGHLY = 40, 0.35  # points of the halo; the effective share, about 0.5 at best
+_TESTED = 40  # points of the halo, and four more a parameter, at which normality is tested
+_ROUGHLY = 0.35  # the share of them that must stay effective when weighted; about 0.5 at best
 
 
 @dataclass(frozen=True, eq=False)
 class SharedSearch(Stage):
-    """With no `survey`, it takes a large one of its own, as when the data sets' inputs differ."""
+    """A search from a large survey. Given none, as when inputs differ, it takes its own."""
 
     survey: Simulations | None = field(default=None, repr=False)
     ranks: Ranked | None = field(default=None, repr=False)
@@ -113,7 +115,7 @@ def _normal_peak(rng: Generator, box: BlackBox, cloud: np.ndarray, shrinkage: fl
 def _is_normal(
     rng: Generator, box: BlackBox, shape: Shape, halo: np.ndarray, shrinkage: float
 ) -> bool:
-    """Roughly: the chains can mend the rest."""
+    """Whether the posterior over the halo is roughly this normal. The chains can mend the rest."""
     points = halo[: _TESTED + 4 * box.size]
     rows = box.simulate(rng, points, 16 * (2 + len(box.observed)), common=True)
     estimate = plug_in(rows, box.observed, box.resolution, shrinkage)

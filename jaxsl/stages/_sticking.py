@@ -18,14 +18,14 @@ from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.stages._base import Modes
 from jaxsl.stages._peaks import MOST_PEAKS
 
-_LEAST_STAY, _TIMES_USUAL = 16, 8  # steps; of the median stay
+_LEAST_STAY, _TIMES_USUAL = 16, 8  # a long stay exceeds this many steps, and this many median stays
 _MOST_PLACES = 3
-_WIDTHS = np.array([0.3, 0.08])  # of the peak around a place, since its own width is unknown
+_WIDTHS = np.array([0.3, 0.08])  # of new components, in sds of the peak around the place
 _DEGREES, _SHARE = 4, 0.3  # of the new components, until the chains can fit them
 
 
 def sticking_points(positions: np.ndarray) -> np.ndarray:
-    """Where draws [chains, n, p] stayed too long, worst first, if that rules their error."""
+    """Where draws [chains, n, p] stayed long, worst first, if that causes most of their error."""
     moved = np.diff(positions, axis=1, prepend=np.nan).any(2)
     arrivals = np.flatnonzero(moved)
     stays, points = np.diff(arrivals, append=moved.size), positions[moved]

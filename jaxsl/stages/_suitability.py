@@ -9,7 +9,7 @@ from jaxsl._statistics.replicates import complete
 _POINTS, _FIRST_POINTS = 32, 8  # gross departures show at the first few
 _LEAST_REPEATS, _REPEATS_PER_SUMMARY = 256, 8
 _MOST_SHARE = 0.5  # of the simulations that are left
-_MOST_HARM = 0.13  # posterior sds
+_MOST_HARM = 0.13  # the greatest error, in posterior sds, that assuming normality may cause
 _LEAST_EXPOSED = 0.35  # a skewed summary skews the posterior, even if there are none to spare
 
 
@@ -20,7 +20,7 @@ def normal_enough(
     simulations_left: float,
     most_harm: float = _MOST_HARM,
 ) -> bool | None:
-    """Judged at some of these posterior draws. None if it cannot afford to.
+    """Whether assuming normality does little harm at these draws. None if a test costs too much.
 
     The harm is roughly how far a normal density would move the posterior, in its sds. With as many
     summaries as parameters, any density puts θ where their means match the data. The spare ones are
@@ -43,7 +43,7 @@ def normal_enough(
 
 
 def _departure(rows: np.ndarray, untold: float) -> float:
-    """Of rows [K, R, d], or `untold` if too many of them failed."""
+    """The departure from normality of rows [K, R, d], or `untold` if too many of them failed."""
     size, finite = rows.shape[2], np.isfinite(rows)
     highest, lowest = np.where(finite, rows, -np.inf).max(1), np.where(finite, rows, np.inf).min(1)
     constant, varies = highest == lowest, highest > lowest

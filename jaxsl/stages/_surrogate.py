@@ -26,11 +26,11 @@ _MOST_CROSSED = 6  # parameters, beyond which products of pairs are too many to 
 _LINEAR_RANGE = 8  # sds, beyond which values are compressed to their logs
 _TRUSTED = 3  # sds from the design's centre; one more for a variance, which is then held level
 _SURVIVING = 0.4  # the share of particles that each rise in the power leaves effective
-_LEAST_PULL = 0.02  # the power of the start in the last moves
+_LEAST_PULL = 0.02  # the least power of the starting normal in a tempered target
 # Powers of ten. No one step size suits every shape, so each particle draws its own.
 _RENEWALS, _REACHES = (-0.8, 0.3), (-1.2, 0.1)
 _DIFFERENCE_SCALE = 1.7  # 2.38 / √2, the usual one of differential evolution
-FINE = 4  # the polish of particles that a proposal is fitted to
+FINE = 4  # the `polish` (extra rounds of final moves) for particles that a proposal is fitted to
 _MOST_SQUARE = 25  # of a standardised residual, so that one outlier cannot set a variance
 
 
@@ -41,7 +41,7 @@ def feature_count(size: int) -> int:
 def fit_surrogate(
     box: BlackBox, positions: np.ndarray, rows: np.ndarray, shrinkage: float
 ) -> LogDensity | None:
-    """The log posterior with a quadratic mean and log-linear variances, given data enough."""
+    """The log posterior under a quadratic mean and log-linear variances. None with too few rows."""
     point = box.prior(positions)
     inside = np.isfinite(point.log_density)
     valid = np.isfinite(rows[inside]).all(1)
@@ -82,7 +82,7 @@ def fit_surrogate(
 
 
 def held_near(log_posterior: LogDensity, start: Shape) -> LogDensity:
-    """With a slight pull toward the start, or a flat direction would run away."""
+    """The log posterior with a slight pull to the start, so that no flat direction runs away."""
     return lambda x: log_posterior(x) - _LEAST_PULL * np.square(start.whiten(x)).sum(1) / 2
 
 

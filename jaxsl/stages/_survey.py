@@ -11,7 +11,7 @@ from jaxsl._statistics.simulations import Simulations, concatenated
 USUAL_SURVEY = 4096  # simulations: enough to seed a search
 _MOST_DRAWS = 2**16  # from a prior where nearly all simulations fail, before giving up
 _LEAST_FOUND = 8
-_PIN_POINTS, _PIN_SIMULATIONS = 8, 96
+_PIN_POINTS, _PIN_SIMULATIONS = 8, 96  # points, and simulations in all, to find summaries to pin
 _NEARLY_ALWAYS = 0.9  # with fewer matches, the summary varies enough to have a density
 
 
@@ -36,14 +36,14 @@ def take_survey(
 
 
 def survey_again(rng: np.random.Generator, runner: Runner, count: int) -> Simulations:
-    """Where nearly all simulations fail, it may be empty."""
+    """Another survey of the prior. It may be empty if nearly all simulations fail."""
     return _tried(rng, runner, count, None).without_failures()
 
 
 def _tried(
     rng: np.random.Generator, runner: Runner, count: int, starts: np.ndarray | None
 ) -> Simulations:
-    """With the failures still in it."""
+    """Simulations at prior draws, failures included. More are run while too few have worked."""
     parts, found = [], 0
     while found < count / 2 and len(parts) * count < min(16 * count, _MOST_DRAWS):
         positions = runner.draw_prior(rng, count, starts)
@@ -90,7 +90,10 @@ def screen_summaries(
 def pin_summaries(
     rng: np.random.Generator, runner: Runner, selection: Selection, points: np.ndarray
 ) -> Selection:
-    """Pin the summaries that nearly always equal their observed value at any of these points."""
+    """Pin the summaries that nearly always equal their observed value at any of these points.
+
+    A pinned summary is left out of the density, and a simulation counts only if it matches it.
+    """
     (kept, pinned), atoms = selection, atoms_at(rng, runner, selection, points)
     if atoms.any() and not atoms.all():
         chosen = np.array(kept)[atoms]
@@ -103,7 +106,7 @@ def pin_summaries(
 def atoms_at(
     rng: np.random.Generator, runner: Runner, selection: Selection, points: np.ndarray
 ) -> np.ndarray:
-    """Which of the kept summaries those are."""
+    """Which of the kept summaries nearly always equal their observed value at these points."""
     kept, box = selection.kept, runner.black_box(selection)
     points = np.resize(points, (_PIN_POINTS, runner.size))
     rows = _simulated_in_turn(rng, box, points)

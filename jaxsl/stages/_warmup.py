@@ -38,7 +38,8 @@ from jaxsl.stages._survey import USUAL_SURVEY, screen_summaries, take_survey
 
 _GLANCE, _LEAST_SURVEY = 256, 32  # simulations across the prior, only to screen the summaries
 SURVEY_SHARE = 0.1  # of a budget, at most
-_MOST_REPEATS, _WINDOWS_AGAIN = 3, (64, 128, 256, 256)
+_MOST_REPEATS = 3  # times that the warm-up is taken up again when the kept draws stick
+_WINDOWS_AGAIN = (64, 128, 256, 256)  # the steps in each window of such a repeat
 
 
 class Warmed(NamedTuple):
@@ -107,7 +108,7 @@ def tune_chains(
 
 
 def warm_up_again(runner: Runner, plan: Plan, warmed: Warmed, positions: np.ndarray) -> Warmed:
-    """From kept draws [chains, n, p] that stuck. It uses only what a checkpoint holds."""
+    """Warm up again from kept draws [chains, n, p] that stuck, using only what checkpoints hold."""
     (keys, states), before = warmed.run.chains, warmed.population
     rng, simulations = np.random.default_rng([*keys[0], 2]), int(warmed.run.settings.simulations)
     draws, stays = positions.reshape(-1, runner.size), sticking_points(positions)
@@ -154,7 +155,7 @@ def begin(
 
 
 def population_at(positions: np.ndarray, summaries: int, spread: np.ndarray) -> Population:
-    """With no simulations to go by, only points that `spread` as widely as a proposal should."""
+    """A population made without simulations, whose proposal is as wide as the points `spread`."""
     shape, survey = shape_of(spread), Simulations(spread, np.full((len(spread), summaries), np.nan))
     mixture = padded(student_mixture([1], [shape.mean], [shape.covariance], 4), COMPONENTS)
     tuning = Tuning(mixture, np.float64(0.5))

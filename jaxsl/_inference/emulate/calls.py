@@ -199,7 +199,7 @@ def _opened_rounds(runner: Runner, call: Arguments, request: Emulation) -> Round
 
 
 def _fit(runner: Runner, rounds: Rounds, request: Emulation, stopped: str) -> Fit:
-    """`stopped` is what ended the rounds early, if anything did."""
+    """The fit to all the rounds. `stopped` is what ended them early, if anything did."""
     runs, started = rounds.runs, time.perf_counter()
     usable, fit = runs.worked.sum() >= least_rows(runner), None
     if stopped:
@@ -221,7 +221,7 @@ def _fit(runner: Runner, rounds: Rounds, request: Emulation, stopped: str) -> Fi
 
 @contextmanager
 def _keeping_simulations(runner: Runner, rounds: Rounds) -> Generator[None]:
-    """An error, or a second Ctrl-C, must not lose the simulations that came before it."""
+    """Attach the simulations so far to any error or second Ctrl-C, so that they are not lost."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
@@ -237,19 +237,19 @@ def _keeping_simulations(runner: Runner, rounds: Rounds) -> Generator[None]:
 
 
 def _unsimulated(model: Model, data: Any, summaries: Any, inputs: Any, table: Any) -> Problem:
-    """A bare vector of summaries takes its names from a table that has them apart."""
+    """The problem, bound with no simulation. Unnamed summaries take their names from the table."""
     names = [name for one in listed(table)[:1] for name, _ in as_columns(one).summaries or ()]
     return bind_without_simulating(model, data, summaries, inputs, names)
 
 
 def _rows_in(table: Any) -> int:
-    """Before the table can be matched to the model."""
+    """The number of rows in the user's tables, counted before they are matched to the model."""
     lengths = [[len(x) for _, x in as_columns(one).parameters] for one in listed(table)]
     return sum(max(own, default=0) for own in lengths)
 
 
 def _probes(runner: Runner) -> Runs:
-    """The simulations that told us a NumPy model's shapes are as good as any others."""
+    """The simulations that showed a NumPy model's shapes, as rows for the table."""
     positions, summaries = probed_summaries(runner.problem)
     return Runs(free_values(runner, positions), summaries) if len(positions) else no_runs(runner)
 

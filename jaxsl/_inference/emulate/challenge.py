@@ -53,7 +53,7 @@ def challenge(
     posterior: Posterior,
     draws: np.ndarray,
 ) -> Challenge | None:
-    """Of the emulator's `posterior`, whose `draws` these are. None if the table will not do."""
+    """Train the network and compare it with the emulator. None if the table is unsuitable."""
     table, tests = table.shuffled(rng), posterior.selected.tests
     worked = table.worked
     distinct = min(len(np.unique(column)) for column in positions_in(table.points).T)
@@ -83,7 +83,7 @@ def challenge(
 
 
 def _margin(posterior: Posterior, learned: LearnedPosterior, originals: list[Simulations]) -> float:
-    """The emulator's tests have had their ties broken, so the network gets the `originals`."""
+    """Standard errors by which the network wins. It gets the tests unjittered, as `originals`."""
     best, _, tests = posterior.selected
     before, after = [], []
     for emulator, own, original in zip(best.emulators, tests, originals, strict=True):
@@ -119,7 +119,7 @@ def _is_settled(found: Challenge) -> bool:
 
 
 def doubts(found: Challenge) -> list[ConvergenceWarning]:
-    """The first cause only."""
+    """At most one warning about the contest's winner, for the first check that fails."""
     messages = []
     if found.won and found.learned.found.effective_share < _LEAST_EFFECTIVE:
         messages.append("the posterior lies at the edge of those run so far, and may be cut off")

@@ -17,13 +17,15 @@ from jaxsl.random._keys import generator
 _PRIOR_DRAWS, _MOST_ROWS = 1000, 10_000
 # A table covers the prior if it leaves no wider gap than so many draws from the prior would. Rounds
 # of simulation take about a seventh of their rows from the prior, so a short table needs fewer.
-_FAIR_ROWS, _FAIR_SHARE, _SLACK = 25, 0.1, 1.5
+_FAIR_ROWS, _FAIR_SHARE = 25, 0.1  # how many such draws: at most, and as a share of the rows
+_SLACK = 1.5  # how many times wider than theirs a gap must be to count
 _NOTABLE = 0.05  # of the prior
 _LEAST_TO_JUDGE = 300  # rows, to show an edge in the summaries
-# The last tenth of the distances, over their middle two fifths. It is about 0.2 if they were cut
-# off, and above 1 for a normal tail.
+# The range of the distances' top tenth, over that from their median to 90%. It is about 0.2 if they
+# were cut off, and above 1 for a normal tail.
 _ABRUPT = 0.35
-_OFF_CENTRE, _EXPLAINED = 0.15, 0.6
+_OFF_CENTRE = 0.15  # rows that were selected have a range centred on the observation, within this
+_EXPLAINED = 0.6  # and θ explains less than this share of their summaries' variance
 
 
 class Unsimulated(NamedTuple):
@@ -67,7 +69,7 @@ def _levels(prior: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
-    """The outermost are kept, as a few of those may be all that covers the prior."""
+    """Fewer rows, but with all the outermost, since those may be all that covers the prior."""
     ordered = rows[np.argsort(-np.square(rows - np.median(rows, axis=0)).sum(1))]
     return np.vstack([ordered[:_MOST_ROWS], ordered[_MOST_ROWS :: len(rows) // _MOST_ROWS + 1]])
 
@@ -88,7 +90,7 @@ def warn_of_gaps(runner: Runner, runs: Runs) -> None:
 
 
 def require_unselected(runner: Runner, runs: Runs, label: str) -> None:
-    """Such rows would pass for a simulator whose summaries hardly respond to θ."""
+    """Refuse rows chosen for being near the data: their summaries would seem to ignore θ."""
     worked = runs.take(runs.worked)
     if worked.size < _LEAST_TO_JUDGE:
         return

@@ -207,6 +207,6 @@ def _peaks(posterior: Posterior) -> Parts:
 
 
 def _failed_share(posterior: Posterior) -> float:
-    """Among the simulations around the posterior."""
+    """The share of the simulations around the posterior that failed."""
     shares = [np.mean(~table.worked) for table in posterior.tables]
     return float(weights_of(posterior) @ shares)

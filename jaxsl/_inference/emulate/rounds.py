@@ -28,7 +28,7 @@ _FIRST_SHARE, _LAST_SHARE = 0.14, 0.08
 _MIDDLE_ROUNDS, _GROWTH = 9, 1.2
 _LEAST_ROUND, _CALLS_PER_WORKER = 32, 4
 _TILE = 32  # of a JAX simulator. A part-filled tile is wasted work, and simulations may be costly
-_FINAL_FIT = 6  # its time, over that of choosing one round
+_FINAL_FIT = 6  # the final fit is taken to last this many times as long as planning a round
 _BATCH_SECONDS = 0.25  # of work sent to a process at a time
 
 
@@ -48,7 +48,7 @@ def covering_positions(
 def next_positions(
     runner: Runner, runs: Runs, count: int, seed: Any, at_posterior: bool = False
 ) -> np.ndarray:
-    """A function of the table and the seed alone. A longer table gets a stream of its own."""
+    """The next θ to simulate. They depend only on the table and the seed."""
     rng = generator(seed, f"design after {runs.size}")
     if runs.worked.sum() >= least_rows(runner):
         table = as_table(rng, runner, runs)

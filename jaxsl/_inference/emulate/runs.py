@@ -64,7 +64,7 @@ def runs_group(runner: Runner, runs: Runs) -> xr.Dataset:
 
 
 def value_names(prior: Prior) -> list[str]:
-    """Of the p values in a point."""
+    """The names of the p values in a point."""
     return [entry for item in prior.free for entry in entry_names(item.name, item.free_shape or ())]
 
 

@@ -19,7 +19,7 @@ MOST_ROWS, MOST_CELLS = 2_000_000, 100_000_000
 
 
 def read_runs(runner: Runner, table: Any) -> Runs:
-    """From one table or a list of them. Rows outside the prior are kept, though never used."""
+    """The rows of one table or several. Those outside the prior are kept, though never used."""
     tables, parts = listed(table), [no_runs(runner)]
     for index, one in enumerate(tables):
         columns = as_columns(one, "The table" if len(tables) == 1 else f"Table {index}")
@@ -43,7 +43,7 @@ def require_room(runner: Runner, rows: int) -> None:
 
 
 def require_usable(runner: Runner, runs: Runs, enough: bool) -> None:
-    """`enough` demands that the table be sufficient by itself."""
+    """Refuse a table that is of no use or, if it must be `enough` by itself, is too small."""
     inside = np.ones(runs.size, bool)
     if runs.size:
         culprits = locate(runner, runs.theta)[1]
@@ -84,7 +84,7 @@ def require_usable(runner: Runner, runs: Runs, enough: bool) -> None:
 
 
 def _unvaried(runner: Runner, names: list[str], values: np.ndarray) -> list[str]:
-    """A constrained matrix has entries that are constant by nature."""
+    """The entries that never vary, except in constrained arrays, where some are always constant."""
     free = runner.simulator.prior.free
     plain = [item.shape == item.free_shape for item in free for _ in entry_names("", item.shape)]
     return np.array(names)[np.array(plain) & (np.ptp(values, axis=0) == 0)].tolist()
@@ -220,7 +220,7 @@ def _require_same_conditions(runner: Runner, table: Any, columns: Columns) -> No
 
 
 def _without_copies(runner: Runner, runs: Runs) -> Runs:
-    """Replicates at one θ are welcome. But two that agree in a continuous summary are one run."""
+    """Drop exact copies of rows. If all summaries are discrete they may be replicates, and stay."""
     rows, worked = np.hstack([flat(runs.theta), runs.summaries]), np.flatnonzero(runs.worked)
     first = worked[np.unique(rows[worked], axis=0, return_index=True)[1]]
     if len(first) == len(worked):
