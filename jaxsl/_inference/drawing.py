@@ -61,14 +61,14 @@ def drawn(
     # A warm-up that was cut short keeps its journal, so that the next call can finish it.
     saved, budget = None if draws.warmed.stopped else checkpoint, runner.budget
     while True:
-        clock.read("sampling")
+        clock.read(next_phase="sampling")
         if (simulations := int(draws.warmed.run.settings.simulations)) < LEAST_TO_REUSE:
             # Leave enough for one more simulation at each draw.
             budget.allow(simulations / (simulations + 1), draws.simulations_before, budget.seconds)
         draws, stuck = yield from _to_goal(runner, request.goal, draws, saved)
         if not stuck:
             return
-        clock.read("warmup")
+        clock.read(next_phase="warmup")
         positions = trace_of(runner, draws).position
         warmed = warm_up_again(runner, request.plan, draws.warmed, positions)
         if saved is not None:

@@ -23,6 +23,11 @@ from jaxsl.stages._resume import Start
 from jaxsl.stages._suitability import normal_enough
 from jaxsl.stages._warmup import find_posterior, planned, tune_chains
 
+_UNTESTED = (
+    "The run ended before the summaries could be tested for normality, which the chains assume. "
+    "Allow more simulations or more time."
+)
+
 
 def fit(
     rng: Generator,
@@ -39,18 +44,21 @@ def fit(
     if checkpoint is not None:
         checkpoint.log.clock, journalled = clock.read, replace(runner, journal=checkpoint)
     learn = partial(learned_fit, learning, journalled, request, settings["seed"], clock)
+    test_first = _is_tested_first(runner, request, start)
 
     if checkpoint is not None and checkpoint.warmed is not None:
         draws = resumed_draws(runner, plan, checkpoint)
     else:
-        tested = _is_tested_first(runner, request, start)
-        only_search = tested and learns_from_rows(runner)  # no chains will be run
-        schedule = [start.first_stage] if only_search else request.schedule
+        # Where the posterior is sure to be learned, nothing is prepared for chains.
+        schedule = (
+            [start.first_stage] if test_first and learns_from_rows(runner) else request.schedule
+        )
         warmup = planned(runner, plan, schedule, start)
-        runner.log.held = [] if tested else None
+        if test_first:
+            runner.log.hold_density_warnings()
         found = find_posterior(rng, journalled, plan, warmup)
         if (
-            tested
+            test_first
             and not found.stopped
             and _is_normal(first_test, journalled, found.answer()) is False
         ):
@@ -61,7 +69,7 @@ def fit(
         draws = Draws(warmed, (), runner.budget.simulations)
 
     keep_draws = partial(_keep_draws, runner, request, settings, clock)
-    ending = drive(drawn(runner, request, draws, checkpoint, clock), draws, keep_draws)
+    ending = drive(drawn(runner, request, draws, checkpoint, clock), draws, on_error=keep_draws)
     ending, normal = concluded(runner, request.goal, ending, clock), None
     draws = ending.answer()
     sampling = runner.budget.simulations - draws.simulations_before
@@ -71,7 +79,9 @@ def fit(
         reached = population._replace(positions=positions.reshape(-1, runner.size))
         if (normal := _is_normal(second_test, runner, reached)) is False:
             return learn(population, set_aside=positions)
-    chains = judged(runner, request, ending, bool(normal) if request.may_learn else None)
+        if normal is None and not test_first:
+            runner.log.warn(_UNTESTED)
+    chains = judged(runner, request, ending, passed_test=normal is True)
     return replace(chains, attrs=settings | chains.attrs | clock.attrs(sampling))
 
 
@@ -84,7 +94,7 @@ def _is_tested_first(runner: Runner, request: Request, start: Start) -> bool:
 def _is_normal(rng: Generator, runner: Runner, population: Population) -> bool | None:
     """Whether the summaries are normal at these positions. None if the budget allows no test.
 
-    Ready-made summaries never pass, since only learning can add what they leave out.
+    `summaries.exchangeable` and `series` never pass, since only learning adds what they leave out.
     """
     if learns_from_rows(runner):
         return False
@@ -105,7 +115,7 @@ def _keep_draws(
         return
     runner = replace(runner, may_widen=False)  # starting again in float64 would hide the error
     ending = concluded(runner, request.goal, Ending(draws, "error"), clock)
-    chains = judged(runner, request, ending, False)
+    chains = judged(runner, request, ending, passed_test=False)
     costs = clock.attrs(runner.budget.simulations - draws.simulations_before)
     chains = replace(chains, doubts=[], attrs=settings | chains.attrs | costs | {"converged": 0})
     vars(error)["partial_result"] = result_of(runner, chains)

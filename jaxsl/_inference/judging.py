@@ -34,7 +34,7 @@ def concluded(runner: Runner, goal: Goal, ending: Ending[Draws], clock: Clock) -
 
     A budget that ran out just as the goal was met does not count as a stop.
     """
-    clock.read("warmup")  # what follows tunes nothing, but nor is it sampling
+    clock.read(next_phase="warmup")  # what follows tunes nothing, but nor is it sampling
     runner.budget.allow(1.0)
     draws, stopped = ending.answer(), ending.stopped
     trace, run = trace_of(runner, draws), draws.warmed.run
@@ -58,11 +58,10 @@ def _predicted(rng: np.random.Generator, runner: Runner, trace: StepInfo) -> Ste
     return trace._replace(example=rows.astype(trace.example.dtype))
 
 
-def judged(runner: Runner, request: Request, ending: Ending[Draws], normal: bool | None) -> Fit:
+def judged(runner: Runner, request: Request, ending: Ending[Draws], *, passed_test: bool) -> Fit:
     """The chains with their warnings, from what `concluded` gives.
 
-    `normal` says whether the summaries have passed a test of normality. With None, no such test
-    was due, and they get a cheaper one here.
+    Chains that the user asked for had no test of normality to pass, and get a cheaper one here.
     """
     draws, stopped = ending.answer(), ending.stopped
     (run, population, _, warmup_stopped, _), (trace,) = draws.warmed, draws.chunks
@@ -73,9 +72,14 @@ def judged(runner: Runner, request: Request, ending: Ending[Draws], normal: bool
     automatic = request.schedule is None and request.init is None
     automatic &= request.plan.proposal._is_pooled
     findings = Findings(run, trace, draws.health, pilot, stopped, warmup_stopped, automatic)
-    doubts, checked = _further_doubts(runner, findings, normal) if whole else ([], False)
+    doubts, checked = (
+        _further_doubts(runner, findings, not request.may_learn) if whole else ([], False)
+    )
     fit = chains_fit(runner, findings, population.modes.peaks)
-    attrs = fit.attrs | {"chains": len(trace.position), "normality_checked": int(checked)}
+    attrs = fit.attrs | {
+        "chains": len(trace.position),
+        "normality_checked": int(passed_test or checked),
+    }
     return replace(fit, doubts=verdict(findings, request.goal, runner.budget) + doubts, attrs=attrs)
 
 
@@ -92,15 +96,15 @@ def _last_pilot(runner: Runner, draws: Draws) -> Pilot:
 
 
 def _further_doubts(
-    runner: Runner, found: Findings, normal: bool | None
+    runner: Runner, found: Findings, test_normality: bool
 ) -> tuple[list[SamplingWarning], bool]:
-    """Warnings about the prior and about normality, and whether normality has been checked."""
+    """Warnings about the prior and about normality, and whether normality was checked here."""
     rng, transition = np.random.default_rng([*found.run.chains.keys[0], 1]), found.run.transition
     draws, opinion = found.trace.position.reshape(-1, runner.size), None
-    if normal is None and transition.likelihood._assumes_normality:
+    if test_normality and transition.likelihood._assumes_normality:
         box = runner.black_box(transition.estimator.selection)
         names, spent = runner.simulator.prior.free_names, runner.budget.simulations
         opinion = attempt(second_opinion, rng, box, draws, names, spent).latest
     told = any(isinstance(x, MisfitWarning) for x in runner.log.warnings)
     conflicts = [] if told or found.health.r_hat > _ARRIVED else conflict(rng, runner, draws)
-    return [*conflicts, *(opinion or [])], normal or opinion is not None
+    return [*conflicts, *(opinion or [])], opinion is not None

@@ -55,7 +55,7 @@ def learned_fit(
     if stopped == "interrupt" and learned is None and set_aside is None:
         raise Stopped(stopped)
 
-    clock.read("sampling")
+    clock.read(next_phase="sampling")
     runner, before = runner.unjournalled(), budget.simulations
     doubts = imprecision(learned and error_of(learned), stopped, before)
     fit = Fit(_METHOD, np.zeros((chains, 0, runner.size)), selection=selection)

@@ -55,10 +55,10 @@ def sample(
     """Draw from the posterior given the summaries.
 
     Where the summaries are normal enough, it runs synthetic likelihood chains. Where they are not,
-    it learns the posterior with a small network. So it does with ready-made summaries, to which it
-    adds some that it learns from the rows. `attrs["method"]` says which. Any of `likelihood`,
-    `proposal`, `refresh`, `warmup` and `simulations_per_step` asks for the chains, whatever the
-    summaries.
+    it learns the posterior with a small network. So it does with `summaries.exchangeable` and
+    `series`, to which it adds summaries that it learns from the rows. `attrs["method"]` says which.
+    Any of `likelihood`, `proposal`, `refresh`, `warmup` and `simulations_per_step` asks for the
+    chains, whatever the summaries.
 
     Args:
         model: A `jaxsl.Model`.
@@ -131,10 +131,10 @@ def _run(
     model, inputs, rng = call.model, call.inputs, generator(call.seed, "sample")
     if is_amortized(request.init) and call.data is not None:  # a network takes any length of data
         model, inputs = at_length_of(model, unobserved(model, inputs, budget).problem, call.data)
-    observed = model, call.data, call.summaries, inputs
+    given = model, call.data, call.summaries, inputs, budget, call.progress
     with (
         exclusive(call.checkpoint),
-        opened(*observed, budget, call.progress, call.checkpoint, bool(batch), False) as runner,
+        opened(*given, checkpoint=call.checkpoint, quiet=bool(batch), warns=False) as runner,
     ):
         # Starting again in float64 would lose what an earlier call saved.
         resumed = call.checkpoint is not None and os.path.exists(call.checkpoint)

@@ -38,6 +38,10 @@ class Log:
         else:
             self.held.append(message)
 
+    def hold_density_warnings(self) -> None:
+        """Until `release`, since they do not apply if the posterior is learned instead."""
+        self.held = []
+
     def release(self) -> None:
         held, self.held = self.held or [], None
         for message in held:

@@ -44,7 +44,7 @@ class Modes(NamedTuple):
 
     peaks: Mixture | None = None  # one component for each peak
     tuning: Tuning | None = None  # the independence proposal, as it is fitted so far
-    normal: bool = False  # there is one peak, and it is roughly normal
+    one_normal_peak: bool = False  # only the search of a batch tests the posterior for this
 
 
 class Effort(NamedTuple):

@@ -56,7 +56,7 @@ class _Refit(NamedTuple):
 
 @dataclass(frozen=True)
 class Pooled(Stage):
-    """The automatic warm-up. It is `brief` when it starts from an earlier fit."""
+    """Fits the proposal, and chooses M and G. It is `brief` when it starts from an earlier fit."""
 
     brief: bool = False
 

@@ -77,7 +77,7 @@ class SharedSearch(Stage):
         # With M set, warm-up ends after one window if that bears the proposal out.
         simulations = provisional(runner.simulator, plan, len(box.observed))
         found = placed_in(runner, population, peaks, normal.points, around_normal_peak(normal))
-        return found._replace(modes=found.modes._replace(normal=True)).with_effort(
+        return found._replace(modes=found.modes._replace(one_normal_peak=True)).with_effort(
             simulations=simulations
         )
 

@@ -62,7 +62,7 @@ class Warmup(NamedTuple):
 
 
 def planned(runner: Runner, plan: Plan, schedule: list[Stage] | None, start: Start) -> Warmup:
-    """The user's `schedule` or, with None, a search and then windows that pool the chains."""
+    """The user's `schedule` or, with None, the default: `Search` and then `Pooled`."""
     if schedule is not None:
         return Warmup(schedule, plan.chains, start)
     stages = [start.first_stage, Pooled(brief=start.resume is not None)]
@@ -75,7 +75,7 @@ def find_posterior(
 ) -> Ending[Population]:
     """Survey the prior and run the first stage, which is by default the search for the modes."""
 
-    def steps() -> Iterator[Population]:
+    def steps() -> Iterator[Population]:  # each stage's fallbacks and its result: see `Progress`
         yield (population := begin(rng, runner, plan, warmup.stages, warmup.start, warmup.chains))
         for stage in warmup.stages[:1]:
             yield (yield from stage._run(rng, runner, plan, population))
@@ -146,8 +146,8 @@ def begin(
     selection = everything(size)
     if plan.likelihood.needs_variation:
         require_resolved_noise(runner, survey)
-        full_rank = plan.likelihood.least_simulations(size) <= size > 1
-        selection = screen_summaries(rng, runner, survey, allow_redundant=full_rank)
+        shrinks = plan.likelihood.least_simulations(size) <= size > 1
+        selection = screen_summaries(rng, runner, survey, allow_redundant=shrinks)
     if in_float64 is not None:
         compare_precisions(rng, runner, survey, in_float64())
     positions = np.resize(start.positions if placed else survey.points, (count, runner.size))
@@ -210,6 +210,11 @@ def _rekeyed(rng: Generator, run: Run) -> Run:
 def _hand_over(
     rng: Generator, runner: Runner, plan: Plan, population: Population
 ) -> tuple[Run, bool]:
+    """The final chains, and whether they are forked.
+
+    A few are simply taken from the warm-up's. Many are forked from `FAMILIES` of those, and only
+    they need a burn-in.
+    """
     forked = plan.chains > 2 * FAMILIES and population.burnin > 0
     sources = np.arange(plan.chains) % (FAMILIES if forked else len(population.positions))
     run, last = start_run(rng, runner, plan, copied(population, sources)), population.run

@@ -119,6 +119,14 @@ def test_a_run_that_meets_its_goal_as_its_budget_ends_has_converged():
     assert_toy(result, DATA)
 
 
+def test_a_refit_that_cannot_afford_its_one_test_of_normality_says_so(toy_result):
+    whole = fit(TOY, DATA, init=toy_result)
+    limit = whole.attrs["simulations_total"] - 3500
+    result, text = fit_warned(TOY, DATA, init=toy_result, max_simulations=limit)
+    assert whole.attrs["normality_checked"] and not result.attrs["normality_checked"]
+    assert "before the summaries could be tested for normality" in text
+
+
 def test_fresh_predictions_fit_in_the_budget():
     result, _ = fit_warned(TOY, DATA, simulations_per_step=5, draws=10**5, max_simulations=150_000)
     assert 149_000 < result.attrs["simulations_total"] <= 150_000
