@@ -14,7 +14,6 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._estimation.plug_in import plug_in
 from jaxsl._statistics.clouds import Shape, resample, shape_of
 from jaxsl._statistics.mixture import (
     Mixture,
@@ -24,7 +23,7 @@ from jaxsl._statistics.mixture import (
     student_mixture,
 )
 from jaxsl.stages._fitting import Halves
-from jaxsl.stages._peaks import Peak, surrogate_around
+from jaxsl.stages._peaks import Peak, rough_estimate, surrogate_around
 from jaxsl.stages._surrogate import explore
 
 _MOST_ENDS, _MOST_STEPS, _MOST_SETBACKS = 8, 24, 3
@@ -52,8 +51,7 @@ def missed_stretches(
     """The stretches beyond draws [n, p] that have real mass but are too seldom proposed."""
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
-        rows = box.simulate(rng, points, 12 + 3 * len(box.observed))
-        estimate = plug_in(rows, box.observed, box.resolution, shrinkage)
+        estimate = rough_estimate(rng, box, points, shrinkage, common=False)
         return estimate.log_likelihood + box.log_prior(points)
 
     bulk, found = rng.choice(draws, 4 * _TESTED), []

@@ -10,14 +10,14 @@ from scipy.special import logsumexp
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of
 from jaxsl._statistics.diagnostics import bulk_ess
-from jaxsl._statistics.mixture import Mixture, component_log_densities, draw, log_density, padded
+from jaxsl._statistics.mixture import Mixture, component_log_densities, log_density, padded
 from jaxsl.mcmc._step import StepInfo
 from jaxsl.proposals import History, Independent
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
 from jaxsl.stages._arms import Stretch, missed_stretches, with_stretches
 from jaxsl.stages._base import Modes, Plan, Population, Progress, Stage
-from jaxsl.stages._effort import eased, retuned
+from jaxsl.stages._effort import retuned
 from jaxsl.stages._fitting import Halves, fit_proposal, halves
 from jaxsl.stages._misfit import report_misfit
 from jaxsl.stages._peaks import flattening
@@ -30,7 +30,7 @@ _FIRST_TO_FOLLOW = 2  # from this window on, counting from 0, ridges are followe
 _CURVED = 2  # core components beyond one for each peak, which show that the posterior is curved
 _SETTLED_GAIN = 0.1  # nats a draw; a refit that gains less shows that the proposal has settled
 _LARGE_GAIN = 0.7  # a refit that gains more shows that the chains, and the pilot, were far off
-_POOR_ACCEPTANCE, _GOOD_ACCEPTANCE = 0.15, 0.25  # beyond what the likelihood's noise explains
+_POOR_ACCEPTANCE = 0.15  # beyond what the likelihood's noise explains
 # The share of random-walk steps, by acceptance rate. They do more where the mixture does poorly.
 _WALK_SHARES = {0.08: 0.5, 0.2: 0.15, 0.35: 0.05}
 _FAIR_ACCEPTANCE = 0.2  # at which the M of an earlier fit is kept
@@ -102,8 +102,6 @@ def pool(
         unsettled |= plan.likelihood.needs_pilot and number < 2
         if not number or (unsettled and not last):
             population = retuned(rng, runner, plan, population)
-        if not last and (not number or (number == 1 and not unsettled)):
-            population = eased(rng, runner, plan, population)
         if not number:
             ready = inherited and refit.gain < 3 * _SETTLED_GAIN and acceptance > _FAIR_ACCEPTANCE
         else:
@@ -144,16 +142,13 @@ def _beyond_the_draws(
     peaks, tuning, normal = population.modes
     assert tuning is not None and peaks is not None
     mixture, draws = tuning.mixture, trace.position.reshape(-1, runner.size)
-    spare = np.count_nonzero(_core_weights(mixture)) - len(peaks.weight)
+    core = mixture.weight * (mixture.df == mixture.df.max())
+    spare = np.count_nonzero(core) - len(peaks.weight)
     if spare < _CURVED or normal or population.effort.gross_misfit or not draws.std(0).all():
         return []
     box, (rng,) = runner.black_box(population.selection), rng.spawn(1)
     draws = draws[:: -(-len(draws) // _RECENT)]
     return missed_stretches(rng, box, draws, mixture, plan.likelihood._pilot_shrinkage)
-
-
-def _core_weights(mixture: Mixture) -> np.ndarray:
-    return mixture.weight * (mixture.df == mixture.df.max())
 
 
 def doubling(steps: int) -> tuple[int, ...]:
@@ -197,8 +192,6 @@ def _refitted(
         core = halves(points, max(ess, len(draws)))
         core, halo = _reweighted(rng, past, core)
         information = core.information
-        if acceptance > _GOOD_ACCEPTANCE:
-            core = _steadied(rng, core, mixture)
         halo, plain = with_stretches(rng, halo, stretches), normal and len(past) == 1
         fitted, gain = fit_proposal(core, halo, peaks, mixture, plain)
         # The score is of a fit to half of the points, so a near tie goes to the refit, unless
@@ -221,15 +214,6 @@ def _refitted(
         burnin=int(min(burnin, _LONGEST_BURNIN)),
     )
     return refitted, _Refit(gain, ess / len(points), information)
-
-
-def _steadied(rng: Generator, core: Halves, mixture: Mixture) -> Halves:
-    """Add draws from the core in use, so that a short window in many dimensions only nudges it."""
-    weight = 2 * core.train.shape[1] ** 2
-    light = _core_weights(mixture)
-    count = min(int(len(core.train) * weight / core.information), 2 * len(core.train))
-    extra = draw(mixture._replace(weight=light / light.sum()), rng, count)
-    return Halves(np.concatenate([core.train, extra]), core.test, core.information + weight)
 
 
 def _reweighted(rng: Generator, past: list[_Window], draws: Halves) -> tuple[Halves, Halves]:

@@ -1,35 +1,32 @@
-"""Looking for the peaks that the islands passed by: in small basins, and in the prior's tails."""
+"""Looking for the peaks that the islands passed by.
+
+Without this, the search can miss a mode whose basin is small, or whose summaries are noisy.
+"""
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import chdtri
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._estimation.plug_in import plug_in
 from jaxsl._statistics.clouds import central, shape_of, spread
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._basins import likeliest_basins, nearest_basins, ranked
 from jaxsl.stages._peaks import (
     DISTINCT,
-    MATTERS,
     Peak,
     fits_poorly,
     heaviest,
     mattering,
     merged,
     peaks_near,
-    weighed,
+    rough_estimate,
 )
 from jaxsl.stages._rivals import reweighed
 
 _BASINS_AT_ONCE = 6  # of each kind. More are tried while peaks turn up, or none fits
 _LEAST_SURVEY = 256  # simulations that worked
-_AROUND = 0.001  # the tail probability beyond which a point is outside a peak
-_CLEARLY_HIGHER = 2.0  # nats by which a spike's density must exceed that of the peaks around it
 _TESTED = 12  # points of a cell at which the likelihood is estimated
 _FAR_BELOW = 12.0  # nats under the heaviest peak, at which a cell has no weight
-_STRETCHES = 1.5, 4.0  # of prior draws about their median, to reach 10 sds or so
 
 
 def second_look(
@@ -38,46 +35,10 @@ def second_look(
     """The peaks, with any new ones that the survey leads to. It holds only the usable summaries."""
     if survey.size < _LEAST_SURVEY:
         return reweighed(rng, box, peaks, shrinkage)
-    peaks = _in_basins(rng, box, survey, np.zeros(survey.size), peaks, shrinkage)
-    if fits_poorly(peaks[0], len(box.observed)):
-        tails, log_weights = _survey_of_tails(rng, box, survey, peaks[0])
-        if tails.size >= _LEAST_SURVEY:
-            peaks = _in_basins(rng, box, tails, log_weights, peaks, shrinkage)
-    return reweighed(rng, box, peaks, shrinkage)
-
-
-def _survey_of_tails(
-    rng: Generator, box: BlackBox, survey: Simulations, best: Peak
-) -> tuple[Simulations, np.ndarray]:
-    """A survey stretched into the prior's tails, and each point's log importance weight.
-
-    It leaves out points where the prior is so low that even a perfect fit would not matter.
-    """
-    centre = np.median(survey.points, axis=0)
-    stretch = rng.uniform(*_STRETCHES, (survey.size, 1))
-    positions = centre + stretch * (survey.points - centre)
-    log_prior = box.log_prior(positions)
-    floor = np.median(box.log_prior(best.points)) - best.distance / 2 - MATTERS
-    rows, within = np.full(survey.summaries.shape, np.nan), log_prior > floor
-    if within.any():
-        rows[within] = box.simulate(rng, positions[within])[:, 0]
-    valid = np.isfinite(rows).all(1)
-    log_weights = log_prior - box.log_prior(survey.points) + box.size * np.log(stretch[:, 0])
-    return Simulations(positions[valid], rows[valid]), log_weights[valid]
-
-
-def _in_basins(
-    rng: Generator,
-    box: BlackBox,
-    survey: Simulations,
-    log_weights: np.ndarray,
-    peaks: list[Peak],
-    shrinkage: float,
-) -> list[Peak]:
     centres, size = np.array([central(peak.points) for peak in peaks]), _BASINS_AT_ONCE
     ranks = ranked(survey.points)
     near = nearest_basins(rng, box, survey, ranks, centres)
-    likely = likeliest_basins(survey, ranks, box.observed, centres, log_weights)
+    likely = likeliest_basins(survey, ranks, box.observed, centres)
     scale, floor = spread(survey.summaries), box.log_prior(survey.points).min()
     for start in range(0, max(len(near), len(likely)), size):
         noisy, quiet = [], near[start : start + size]
@@ -90,13 +51,11 @@ def _in_basins(
             break
         before = mattering(peaks)
         peaks = _with_new(peaks, peaks_near(rng, box, clouds, shrinkage))
-        for cloud in clouds:
-            peaks = _with_new(peaks, _spike_at(rng, box, cloud, peaks, shrinkage))
         peaks = reweighed(rng, box, peaks, shrinkage)
         news = len(mattering(peaks)) > len(before) or peaks[0].log_mass > before[0].log_mass + 1
         if not (news or fits_poorly(peaks[0], len(box.observed))):
             break
-    return peaks
+    return reweighed(rng, box, peaks, shrinkage)
 
 
 def has_weight(
@@ -104,35 +63,15 @@ def has_weight(
 ) -> bool:
     """Whether the cell covers the data by its noise, and not just by the range of its θ."""
     points = rng.permutation(cell)[:_TESTED]
-    rows = box.simulate(rng, points, 12 + 3 * len(box.observed), common=True)
-    estimate = plug_in(rows, box.observed, box.resolution, shrinkage)
-    height = np.max(estimate.log_likelihood + box.log_prior(points))
+    height = np.max(
+        rough_estimate(rng, box, points, shrinkage).log_likelihood + box.log_prior(points)
+    )
     return not -np.inf < height + _log_volume(cell) < best.log_mass - _FAR_BELOW
 
 
 def _with_new(peaks: list[Peak], candidates: list[Peak]) -> list[Peak]:
     known = len(merged(peaks, DISTINCT))
     return heaviest(peaks + merged(peaks + candidates, DISTINCT)[known:])
-
-
-def _spike_at(
-    rng: Generator, box: BlackBox, cloud: np.ndarray, peaks: list[Peak], shrinkage: float
-) -> list[Peak]:
-    """The cloud itself, if it stands far higher than the peaks around it.
-
-    A quadratic surrogate smooths such a spike away, so the climb from it ends in the wide peak.
-    """
-    centre, reach = cloud.mean(0), chdtri(box.size, _AROUND)
-    around = [x for x in peaks if np.square(shape_of(x.points).whiten(centre)).sum() < reach]
-    if not around:
-        return []
-    spike = weighed(rng, box, Peak(cloud), shrinkage)
-    return [spike] if _height(spike) > max(map(_height, around)) + _CLEARLY_HIGHER else []
-
-
-def _height(peak: Peak) -> float:
-    """The log posterior density, up to a constant."""
-    return peak.log_mass - _log_volume(peak.points)
 
 
 def _log_volume(cloud: np.ndarray) -> float:

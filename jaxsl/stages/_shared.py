@@ -10,7 +10,6 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._estimation.plug_in import plug_in
 from jaxsl._runner.chains import taken
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import Shape, alike, effective_count, shape_of, spread
@@ -27,6 +26,7 @@ from jaxsl.stages._peaks import (
     halo_of,
     mattering,
     peaks_near,
+    rough_estimate,
     surrogate_around,
     weighed,
 )
@@ -117,8 +117,7 @@ def _is_normal(
 ) -> bool:
     """Whether the posterior over the halo is roughly this normal. The chains can mend the rest."""
     points = halo[: _TESTED + 4 * box.size]
-    rows = box.simulate(rng, points, 16 * (2 + len(box.observed)), common=True)
-    estimate = plug_in(rows, box.observed, box.resolution, shrinkage)
+    estimate = rough_estimate(rng, box, points, shrinkage, 16 * (2 + len(box.observed)))
     log_weights = estimate.log_likelihood + box.log_prior(points)
     log_weights += flattening(box.size) * np.square(shape.whiten(points)).sum(1) / 2
     return bool(np.isfinite(log_weights).all()) and effective_count(log_weights) > _ROUGHLY * len(
@@ -134,8 +133,8 @@ def _has_rivals(
     rng: Generator, box: BlackBox, survey: Simulations, ranks: Ranked, peak: Peak, shrinkage: float
 ) -> bool:
     """Whether the survey shows any other place that might fit."""
-    centres, equal = peak.points.mean(0, keepdims=True), np.zeros(survey.size)
+    centres = peak.points.mean(0, keepdims=True)
     if nearest_basins(rng, box, survey, ranks, centres):
         return True
-    cells = likeliest_basins(survey, ranks, box.observed, centres, equal)
+    cells = likeliest_basins(survey, ranks, box.observed, centres)
     return any(has_weight(rng, box, cell, peak, shrinkage) for cell in cells)
