@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 
+from jaxsl._statistics.clouds import thinned
+
 _LEAST_VARIANCE = 0.1  # the share of its prior variance that each of the two must keep
 _MOST_DRAWS, _CENTRES = 600, 30  # the most draws used, and neighbourhoods ("stretches") tested
 _NEAR = 0.15  # the share of the draws in a stretch that is short enough to be nearly straight
@@ -15,7 +17,7 @@ _SLANT = 0.1  # the sine of the least angle between a stretch and an axis
 
 def ridge_pairs(scores: np.ndarray, among: np.ndarray) -> list[tuple[int, int]]:
     """The pairs in `among` that form a ridge, from draws [n, p] as the prior's normal scores."""
-    scores = scores[:: -(-len(scores) // _MOST_DRAWS)]
+    scores = thinned(scores, _MOST_DRAWS)
     wide = [int(index) for index in among if scores[:, index].var() > _LEAST_VARIANCE]
     return [pair for pair in itertools.combinations(wide, 2) if _is_ridge(scores[:, pair])]
 
@@ -24,7 +26,7 @@ def _is_ridge(points: np.ndarray) -> bool:
     """Whether most stretches of the draws [n, 2] are long, thin and unbroken."""
     if (count := int(_NEAR * len(points))) < 10:
         return False
-    centres = points[:: -(-len(points) // _CENTRES)]
+    centres = thinned(points, _CENTRES)
     distances = np.square((points - centres[:, None]) / points.std(0)).sum(2)
     stretches = points[np.argpartition(distances, count, axis=1)[:, :count]]
     stretches = stretches - stretches.mean(1, keepdims=True)

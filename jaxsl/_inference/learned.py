@@ -21,6 +21,7 @@ from jaxsl._results.verdict import NOTABLE, failure_warning
 from jaxsl._runner.clock import Clock
 from jaxsl._runner.driver import attempt, drive
 from jaxsl._runner.runner import Runner
+from jaxsl._statistics.clouds import thinned
 from jaxsl._statistics.em import Parts, parts_of
 from jaxsl._statistics.misfit import unreached
 from jaxsl._statistics.mixture import Mixture
@@ -79,7 +80,7 @@ def _peaks(found: Mixture | None, draws: np.ndarray | None) -> Parts:
     mixtures = [] if found is None else [(0.5, parts_of(found))]
     if draws is not None:
         draws = draws.reshape(-1, draws.shape[-1])
-        mixtures.insert(0, (0.5, best_mixture(draws[:: -(-len(draws) // _MOST_COVERED)], 4)))
+        mixtures.insert(0, (0.5, best_mixture(thinned(draws, _MOST_COVERED), 4)))
     return blended(mixtures)
 
 

@@ -16,6 +16,7 @@ from jaxsl._learning.learner import MEMBERS
 from jaxsl._learning.rows.fixed import RowForm
 from jaxsl._learning.rows.regression import Sheets
 from jaxsl._learning.rows.scores import Guess, Scorer, newton_steps, trained_scorer
+from jaxsl._statistics.clouds import thinned
 from jaxsl._statistics.em import Parts
 from jaxsl._statistics.simulations import Simulations
 
@@ -57,7 +58,7 @@ class Approach(NamedTuple):
 
 
 def started(form: RowForm | None, summaries: np.ndarray) -> Cascade:
-    some = summaries[:: -(-len(summaries) // 8192)]
+    some = thinned(summaries, 8192)
     distinct = np.sort(np.unique(some, axis=1, return_index=True)[1])
     return Cascade(form, distinct[np.ptp(some[:, distinct], axis=0) > 0], [])
 

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from jaxsl._messages.exceptions import MisfitWarning
 from jaxsl._runner.runner import Runner
-from jaxsl._statistics.clouds import effective_count, resample, shape_of
+from jaxsl._statistics.clouds import effective_count, resample, shape_of, thinned
 
 # Each test's prior draws and tail probability. The second is run only if the first is failed.
 _LOOKS = (1024, 0.02), (2**15, 0.001)
@@ -20,7 +20,7 @@ def conflict(
     if runner.simulator.prior.improper or not len(positions):
         return []
     box, names = runner.black_box(), runner.simulator.prior.free_names
-    posterior = box.free_values(box.prior(positions[:: -(-len(positions) // _MOST_DRAWS)]))
+    posterior = box.free_values(box.prior(thinned(positions, _MOST_DRAWS)))
     for count, level in _LOOKS:
         point = box.prior(runner.draw_prior(rng, count))
         log_weights = np.where(np.isfinite(point.log_density), point.log_factor, -np.inf)

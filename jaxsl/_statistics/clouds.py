@@ -1,6 +1,6 @@
 """Statistics of clouds of points [n, p], none of which depends on the units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
@@ -85,6 +85,11 @@ def extent(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered = np.sort(points, axis=0)
     inner = min(4, len(points) - 1)
     return 2 * ordered[0] - ordered[inner], 2 * ordered[-1] - ordered[-1 - inner]
+
+
+def thinned(rows: Any, most: int) -> Any:
+    """At most this many of the rows, evenly spaced."""
+    return rows[:: max(-(-len(rows) // most), 1)]
 
 
 def central(points: np.ndarray) -> np.ndarray:

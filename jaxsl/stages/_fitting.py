@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jaxsl._statistics.clouds import shape_of
+from jaxsl._statistics.clouds import shape_of, thinned
 from jaxsl._statistics.em import Parts, improve, split
 from jaxsl._statistics.mixture import (
     SCORES,
@@ -58,7 +58,7 @@ class _Scored(NamedTuple):
 def halves(points: np.ndarray, information: float) -> Halves:
     """Thin and split points, which must be ordered so that the two halves are independent."""
     # More would slow the fit, and hardly improve it.
-    points = points[:: -(-len(points) // (2 * particles(points.shape[1])))]
+    points = thinned(points, 2 * particles(points.shape[1]))
     return Halves(points[: len(points) // 2], points[len(points) // 2 :], information)
 
 

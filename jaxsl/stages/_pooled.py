@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.special import logsumexp
 
 from jaxsl._runner.runner import Runner
-from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of
+from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of, thinned
 from jaxsl._statistics.diagnostics import bulk_ess
 from jaxsl._statistics.mixture import Mixture, component_log_densities, log_density, padded
 from jaxsl.mcmc._step import StepInfo
@@ -147,7 +147,7 @@ def _beyond_the_draws(
     if spare < _CURVED or normal or population.effort.gross_misfit or not draws.std(0).all():
         return []
     box, (rng,) = runner.black_box(population.selection), rng.spawn(1)
-    draws = draws[:: -(-len(draws) // _RECENT)]
+    draws = thinned(draws, _RECENT)
     return missed_stretches(rng, box, draws, mixture, plan.likelihood._pilot_shrinkage)
 
 
@@ -200,12 +200,12 @@ def _refitted(
         mixture = padded(fitted, COMPONENTS) if gain > needed else mixture
     walk_share = np.interp(acceptance, list(_WALK_SHARES), list(_WALK_SHARES.values()))
 
-    recent = points[:: -(-len(points) // _RECENT)]
+    recent = thinned(points, _RECENT)
     homes = component_log_densities(peaks, recent).argmax(1)
     main, step = recent[homes == np.argmax(np.bincount(homes))], population.walks.step_covariance
     if len(np.unique(main, axis=0)) > 4 * size:
         step = shape_of(main).covariance * OPTIMAL_SCALE**2 / size
-    history = np.broadcast_to(main := main[:: -(-len(main) // _HISTORY)], (len(draws), *main.shape))
+    history = np.broadcast_to(main := thinned(main, _HISTORY), (len(draws), *main.shape))
     unknown = np.full((*history.shape[:2], len(population.selection.kept)), np.nan)
     burnin = 10 + _AUTOCORRELATION_TIMES * len(points) / max(ess, 1) + 2 * population.effort.blocks
     refitted = population._replace(

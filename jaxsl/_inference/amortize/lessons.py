@@ -14,6 +14,7 @@ from jaxsl._learning.ensemble import Threads
 from jaxsl._learning.error import shared_bias
 from jaxsl._learning.novelty import Novelty, make_novelty
 from jaxsl._learning.rows.fixed import RowForm
+from jaxsl._statistics.clouds import thinned
 from jaxsl._statistics.sinh_arcsinh import SinhArcsinh
 
 MOST_ERROR = 0.3  # in posterior sds; a greater estimated error gives a warning
@@ -106,5 +107,5 @@ def checks_of(
     tests = np.flatnonzero(corpus.unseen & corpus.first)[:_MOST_JUDGED]
     guess = cascades.corrected(ensemble, lesson.approach.take(tests), Threads())
     errors = (scale.normal(corpus.positions[tests]) - guess.mean) / guess.sds
-    kept = errors[:: -(-len(errors) // _KEPT_ERRORS)].astype(np.float32)
+    kept = thinned(errors, _KEPT_ERRORS).astype(np.float32)
     return novelty, shared_bias(guess.mean, errors), kept

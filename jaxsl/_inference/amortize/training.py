@@ -43,6 +43,7 @@ from jaxsl._runner.log import Log
 from jaxsl._runner.positions import prior_positions
 from jaxsl._runner.progress import watcher_for
 from jaxsl._runner.runner import Runner, digest
+from jaxsl._statistics.clouds import thinned
 from jaxsl._statistics.sinh_arcsinh import SinhArcsinh, fitted_sinh_arcsinh
 from jaxsl.random._keys import generator, seed_key
 from jaxsl.summaries import series
@@ -160,7 +161,7 @@ def _trained(
     doubts = _unsettled(lesson, stopped, runner.budget)
     for message in doubts:
         runner.log.warn(message, ConvergenceWarning)
-    kept = designs._replace(examples=designs.examples[:: -(-len(examples) // _KEPT_DESIGNS)])
+    kept = designs._replace(examples=thinned(designs.examples, _KEPT_DESIGNS))
     checks = checks_of(rng, lesson, description, scale)
     return Knowledge(
         identity,
