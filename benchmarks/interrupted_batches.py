@@ -103,20 +103,20 @@ def _signalling(signals: list[tuple[float, int]], sent: list[float]) -> Iterator
 
 
 def tried(seed: int, folder: str, compiling: list[float]) -> dict[str, Any]:
-    (arguments, signals, resumable), (public, run) = batch(seed), many.METHODS["sample"]
+    (arguments, signals, resumable), (*rest, run) = batch(seed), many.METHODS["sample"]
     arguments |= {"checkpoint": f"{folder}/{seed}"} if resumable else {}
     finished, sent, results, started = [], [], [], time.perf_counter()
 
-    def watched(call: Any, interrupted: threading.Event) -> Any:
-        result = run(call, interrupted)
-        if not interrupted.is_set():
+    def watched(call: Any, request: Any, shared: Any) -> Any:
+        result = run(call, request, shared)
+        if not shared.interrupted.is_set():
             finished.append(result)
             _tell(seed=seed, finished=len(finished))
         return result
 
     with (
         contextlib.suppress(KeyboardInterrupt, SystemExit),
-        mock.patch.dict(many.METHODS, sample=(public, watched)),
+        mock.patch.dict(many.METHODS, sample=(*rest, watched)),
         _signalling(signals, sent),
     ):
         results = jaxsl.sample_many(**arguments)

@@ -185,7 +185,8 @@ def test_with_a_checkpoint_it_ends_at_once_unless_the_program_handles_it(
         with monkeypatch.context() as patch:
             patch.setattr(checkpoints.Checkpoint, "add_draws", add_then_signal)
             if handled:
-                result, text = fit_warned(TOY, DATA, checkpoint=tmp_path / "run")
+                # So many draws that the signal cannot come with the last chunk.
+                result, text = fit_warned(TOY, DATA, draws=5000, checkpoint=tmp_path / "run")
                 assert heard and "interrupted" in text and result.posterior.sizes["draw"]
             else:
                 with pytest.raises(SystemExit, match="143"):
