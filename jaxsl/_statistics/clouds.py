@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import kmeans, vq
+from scipy.cluster.vq import ClusterError, kmeans, kmeans2, vq
 from scipy.special import logsumexp, softmax
 
 _MOST_RATIO = 6.0  # of two clouds' sds in any direction, if they are alike
@@ -136,6 +136,9 @@ def resample(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> n
 
 
 def k_means(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """A label below `count` for each point, from points of about unit spread."""
-    # SciPy's `kmeans2` would warn the user of an empty cluster, which `kmeans` simply drops.
-    return vq(points, kmeans(points, count, iter=1, thresh=0.01, rng=rng)[0])[0]
+    """A label below `count` for each point."""
+    centres = points[rng.choice(len(points), count, replace=False)]
+    try:
+        return kmeans2(points, centres, iter=8, minit="matrix", missing="raise")[1]
+    except ClusterError:  # SciPy would otherwise warn the user. `kmeans` drops an empty cluster
+        return vq(points, kmeans(points, centres, thresh=0.01)[0])[0]
