@@ -47,7 +47,7 @@ def log_likelihood(
     max_seconds: float | None = None,
     seed: Any = 0,
     progress: bool = False,
-) -> Any:
+) -> np.ndarray:
     """The log synthetic likelihood (Wood 2010) at one θ or at many, for slices and profiles.
 
     Args:

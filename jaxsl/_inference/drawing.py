@@ -98,7 +98,7 @@ def _to_goal(
         chunks = (trace_of(runner, Draws(warmed, chunks, before)),)
         yield Draws(warmed, chunks, before)  # so that the chunks, now copied, can be freed
         trace = taken(chunks[0], np.s_[:, :length])  # a checkpoint may hold more than is asked for
-        health = examine(runner, trace.position, warmed.forked, goal.ess)
+        health = examine(runner.black_box(), trace.position, warmed.forked, goal.ess)
         note = f", ESS {health.ess:.0f}, R-hat {health.r_hat:.3f}"
         log.watcher.update(0, log.budget.simulations, note)
         stuck = warmed.run.step == length and _is_stuck(runner, warmed, goal, trace, health)

@@ -10,6 +10,7 @@ import optax
 import xarray as xr
 from numpy.random import Generator
 
+from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection
 from jaxsl._inference.estimates import (
     TunedLikelihood,
@@ -95,13 +96,12 @@ def find_peak(rng: Generator, runner: Runner, plan: Plan, init: Any) -> Summit:
 
 def gaussian_fit(
     rng: Generator,
-    runner: Runner,
     method: str,
     summit: Summit,
     found: Ending[Approximation],
     draws: int,
 ) -> Fit:
-    (shape, steps), free = found.answer(), runner.simulator.prior.free
+    (shape, steps), free = found.answer(), summit.tuned.box.free
     names = [entry for x in free for entry in entry_names(x.name, x.free_shape or ())]
     unconstrained = xr.Dataset(
         {"location": ("row", shape.mean), "covariance": (("row", "column"), shape.covariance)},
@@ -114,7 +114,7 @@ def gaussian_fit(
     }
     return Fit(
         method,
-        _draws(rng, runner, shape, draws)[None],
+        _draws(rng, summit.tuned.box, shape, draws)[None],
         selection=summit.selection,
         stopped=found.stopped,
         groups={"unconstrained": unconstrained},
@@ -130,11 +130,11 @@ def undefined_likelihood() -> ValueError:
     )
 
 
-def _draws(rng: Generator, runner: Runner, shape: Shape, count: int) -> np.ndarray:
+def _draws(rng: Generator, box: BlackBox, shape: Shape, count: int) -> np.ndarray:
     """Draws from a Gaussian in unconstrained space, cut to where the prior allows."""
-    positions = np.zeros((0, runner.size))
+    positions = np.zeros((0, box.size))
     for _ in range(100):
-        more = runner.inside(shape.mean + shape.noise(rng, max(count, 512)))
+        more = box.inside(shape.mean + shape.noise(rng, max(count, 512)))
         if len(positions := np.concatenate([positions, more])) >= count:
             return positions[:count]
     raise ValueError("The fitted Gaussian lies mostly outside the prior. Use jaxsl.sample.")

@@ -38,7 +38,9 @@ def concluded(runner: Runner, goal: Goal, ending: Ending[Draws], clock: Clock) -
     runner.budget.allow(1.0)
     draws, stopped = ending.answer(), ending.stopped
     trace, run = trace_of(runner, draws), draws.warmed.run
-    health = draws.health or examine(runner, trace.position, draws.warmed.forked, goal.ess)
+    health = draws.health or examine(
+        runner.black_box(), trace.position, draws.warmed.forked, goal.ess
+    )
     if stopped.startswith("max_") and goal.draws is None and health.meets(goal.ess):
         stopped = ""
     if run.settings.simulations < LEAST_TO_REUSE and trace.accepted.size:
@@ -106,5 +108,7 @@ def _further_doubts(
         names, spent = runner.simulator.prior.free_names, runner.budget.simulations
         opinion = attempt(second_opinion, rng, box, draws, names, spent).latest
     told = any(isinstance(x, MisfitWarning) for x in runner.log.warnings)
-    conflicts = [] if told or found.health.r_hat > _ARRIVED else conflict(rng, runner, draws)
+    conflicts = (
+        [] if told or found.health.r_hat > _ARRIVED else conflict(rng, runner.black_box(), draws)
+    )
     return [*conflicts, *(opinion or [])], opinion is not None

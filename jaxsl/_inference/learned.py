@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
+from jaxsl._estimation.black_box import BlackBox
 from jaxsl._estimation.selection import Selection
 from jaxsl._inference.learning import error_of, learning
 from jaxsl._inference.options import Request
@@ -50,7 +51,10 @@ def learned_fit(
     budget = runner.budget
     kept = np.clip(chains * draws / max(budget.simulations_left, 1), *_KEPT)
     budget.allow(1 - kept, budget.simulations, budget.seconds)
-    peaks, misfits = _peaks(population.modes.peaks, set_aside), partial(_misfits, runner, selection)
+    peaks, misfits = (
+        _peaks(population.modes.peaks, set_aside),
+        partial(_misfits, runner.black_box(), selection),
+    )
     learned, stopped = drive(learning(rng, runner, peaks, request.init is None, misfits))
     budget.allow(1.0)
     if stopped == "interrupt" and learned is None and set_aside is None:
@@ -96,7 +100,7 @@ def _drawn(
     points, log_density = learned.draws(rng, math.prod(shape))
     rows = attempt(lambda: runner.simulate(rng, points)[:, 0]).latest
     doubts, positions = _checked(rng, runner, points, rows, selection), points.reshape(*shape, -1)
-    health = examine(runner, positions, False, ess)
+    health = examine(runner.black_box(), positions, False, ess)
     attrs = {f"error_{name}": value for name, value in error_of(learned)._asdict().items()}
     attrs |= {"ess": health.ess, "r_hat": health.r_hat}
     attrs |= {"failed_share": np.nan if rows is None else _failed_share(rows)}
@@ -122,17 +126,17 @@ def _checked(
                 "jaxsl.check."
             )
         ]
-    misfits = _misfits(runner, selection, rows)
-    found: list[SamplingWarning] = [*(misfits or conflict(rng, runner, positions))]
+    misfits = _misfits(runner.black_box(), selection, rows)
+    found: list[SamplingWarning] = [*(misfits or conflict(rng, runner.black_box(), positions))]
     if (share := _failed_share(rows)) >= NOTABLE:
         which = f"{share:.1%} of the simulations at the posterior"
         found.append(failure_warning(runner.simulator.model, which))
     return found
 
 
-def _misfits(runner: Runner, selection: Selection, rows: np.ndarray) -> list[MisfitWarning]:
-    box = runner.black_box(selection)
-    return unreached(rows[:, list(selection.kept)], box.observed, box.names)
+def _misfits(box: BlackBox, selection: Selection, rows: np.ndarray) -> list[MisfitWarning]:
+    kept = list(selection.kept)
+    return unreached(rows[:, kept], box.observed[kept], [box.names[index] for index in kept])
 
 
 def _failed_share(rows: np.ndarray) -> float:

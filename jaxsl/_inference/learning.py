@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
+from jaxsl._estimation.black_box import BlackBox
 from jaxsl._inference.row_scores import learns_from_rows, with_learned_score
 from jaxsl._learning.design import design_around
 from jaxsl._learning.ensemble import Threads
@@ -122,9 +123,9 @@ def threads(runner: Runner) -> Threads:
     return Threads(devices.map_locally, runner.budget.check if alone else lambda: None)
 
 
-def values_and_prior(runner: Runner, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    point = runner.prior(positions)
-    return runner.black_box().free_values(point), point.log_density
+def values_and_prior(box: BlackBox, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    point = box.prior(positions)
+    return box.free_values(point), point.log_density
 
 
 def _target(runner: Runner, designs: tuple[Design, ...]) -> Target:
@@ -142,7 +143,7 @@ def _target(runner: Runner, designs: tuple[Design, ...]) -> Target:
 
 
 def target_of(runner: Runner, log_design: Callable[[np.ndarray], np.ndarray]) -> Target:
-    prior = partial(values_and_prior, runner)
+    prior = partial(values_and_prior, runner.black_box())
     return Target(runner.problem.observed, prior, log_design, pooled=not runner.variant)
 
 

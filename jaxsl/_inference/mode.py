@@ -108,7 +108,7 @@ def optimize(
         passes = _laplace(rng, runner.log, summit, optimizer, steps)
         found = drive(passes, Approximation(summit.frame, 0)).unless_interrupted()
         warn_of_stop(runner, found.stopped, "the mode and the covariance are rough")
-        fit = gaussian_fit(rng, runner, "optimize", summit, found, draws)
+        fit = gaussian_fit(rng, "optimize", summit, found, draws)
         mode = parameter_group(runner, found.answer().shape.mean, ())
         return result_of(runner, replace(fit, groups={"mode": mode} | fit.groups))
 

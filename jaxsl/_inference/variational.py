@@ -112,7 +112,7 @@ def variational(
         shape = _within(summit.frame, np.mean([x for x, _ in late], 0)) if late else summit.frame
         found = Ending(Approximation(shape, len(path)), stopped)
         doubts = [] if stopped else _doubts(*map(np.array, zip(*late, strict=True)))
-        fit = gaussian_fit(rng, runner, "variational", summit, found, draws)
+        fit = gaussian_fit(rng, "variational", summit, found, draws)
         return result_of(runner, replace(fit, doubts=doubts))
 
 

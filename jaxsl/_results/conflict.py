@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
+from jaxsl._estimation.black_box import BlackBox
 from jaxsl._messages.exceptions import MisfitWarning
-from jaxsl._runner.runner import Runner
+from jaxsl._model.calling import entry_names
 from jaxsl._statistics.clouds import effective_count, resample, shape_of, thinned
 
 # Each test's prior draws and tail probability. The second is run only if the first is failed.
@@ -13,16 +14,14 @@ _MOST_DRAWS, _MOST_NAMED = 256, 6
 _THIN = 0.5  # of the prior's central density, below which a tail is more than a flat edge
 
 
-def conflict(
-    rng: np.random.Generator, runner: Runner, positions: np.ndarray
-) -> list[MisfitWarning]:
+def conflict(rng: np.random.Generator, box: BlackBox, positions: np.ndarray) -> list[MisfitWarning]:
     """A warning if these posterior draws [n, p] lie far out in the prior's tails."""
-    if runner.simulator.prior.improper or not len(positions):
+    if any(item.improper for item in box.free) or not len(positions):
         return []
-    box, names = runner.black_box(), runner.simulator.prior.free_names
+    names = [entry for item in box.free for entry in entry_names(item.name, item.shape)]
     posterior = box.free_values(box.prior(thinned(positions, _MOST_DRAWS)))
     for count, level in _LOOKS:
-        point = box.prior(runner.draw_prior(rng, count))
+        point = box.prior(box.draw_prior(rng, count))
         log_weights = np.where(np.isfinite(point.log_density), point.log_factor, -np.inf)
         if not np.isfinite(log_weights).any() or effective_count(log_weights) < count / 8:
             return []  # a factor leaves too few draws to show the prior's tails

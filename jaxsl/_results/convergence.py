@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsl._estimation.black_box import BlackBox
 from jaxsl._model.calling import entry_names
 from jaxsl._runner import devices
-from jaxsl._runner.runner import Runner
 from jaxsl._statistics.diagnostics import judge, sd_error
 
 R_HAT_LIMIT = 1.01
@@ -41,16 +41,16 @@ class Health(NamedTuple):
         return self.ess >= 1.04 * self.sought(ess) and self.r_hat <= R_HAT_LIMIT - 2e-4
 
 
-def examine(runner: Runner, positions: np.ndarray, forked: bool, ess: float) -> Health:
+def examine(box: BlackBox, positions: np.ndarray, forked: bool, ess: float) -> Health:
     """Judge draws [chains, n, p] on the user's scale."""
     chains, draws, size = positions.shape
     if draws < 4:
         return Health(0.0, math.inf, "all parameters")
     stride = max(int(chains * draws // max(_MOST_JUDGED, 50 * ess)), 1)
     positions = positions[:, :: min(stride, max(draws // 100, 1))]
-    theta = runner.prior(positions.reshape(-1, size)).theta
+    theta = box.prior(positions.reshape(-1, size)).theta
     columns, start = {}, 0
-    for item in runner.simulator.prior.free:
+    for item in box.free:
         values = theta[item.name].reshape(*positions.shape[:2], -1)
         stop = start + math.prod(item.free_shape or ())
         # An integer may rightly never change, but its underlying coordinate must.

@@ -154,6 +154,8 @@ class Runner:
             usable,
             lambda *arguments, **options: usable(self.simulate(*arguments, **options)),
             log_likelihoods,
+            self.draw_prior,
+            simulator.prior.free,
         )
 
     def prepare(self) -> None:

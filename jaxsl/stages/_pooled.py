@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
 
+from jaxsl._estimation.black_box import BlackBox
 from jaxsl._runner.runner import Runner
 from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of, thinned
 from jaxsl._statistics.diagnostics import bulk_ess
@@ -112,7 +113,9 @@ def pool(
             smooth = number >= _WINDOWS_TO_MIX or _mixes_well(refit, acceptance)
             ready = settled and smooth and population.run is not None
         if not last and (ready or number >= _FIRST_TO_FOLLOW):
-            found = _beyond_the_draws(rng, runner, plan, population, trace)
+            found = _beyond_the_draws(
+                rng, runner.black_box(population.selection), plan, population, trace
+            )
             if found:
                 stretches, ready = stretches + found, False
                 population = _refitted(rng, population, past, number > 1, stretches)[0]
@@ -136,17 +139,17 @@ def _unspent(runner: Runner) -> float:
 
 
 def _beyond_the_draws(
-    rng: Generator, runner: Runner, plan: Plan, population: Population, trace: StepInfo
+    rng: Generator, box: BlackBox, plan: Plan, population: Population, trace: StepInfo
 ) -> list[Stretch]:
     """Missed stretches of a ridge. They are sought only if the core's fit shows a curve."""
     peaks, tuning, normal = population.modes
     assert tuning is not None and peaks is not None
-    mixture, draws = tuning.mixture, trace.position.reshape(-1, runner.size)
+    mixture, draws = tuning.mixture, trace.position.reshape(-1, box.size)
     core = mixture.weight * (mixture.df == mixture.df.max())
     spare = np.count_nonzero(core) - len(peaks.weight)
     if spare < _CURVED or normal or population.effort.gross_misfit or not draws.std(0).all():
         return []
-    box, (rng,) = runner.black_box(population.selection), rng.spawn(1)
+    (rng,) = rng.spawn(1)
     draws = thinned(draws, _RECENT)
     return missed_stretches(rng, box, draws, mixture, plan.likelihood._pilot_shrinkage)
 

@@ -125,14 +125,14 @@ def settle(
     halos = _pooled(rng, peaks, [halo_of(peak) for peak in peaks])
     worth = _WORTH * len(points)
     mixture, _ = fit_proposal(halves(points, worth), halves(halos, worth), anchors(peaks))
-    return placed_in(runner, population, peaks, points, mixture)
+    return placed_in(box, population, peaks, points, mixture)
 
 
 def placed_in(
-    runner: Runner, population: Population, peaks: list[Peak], points: np.ndarray, mixture: Mixture
+    box: BlackBox, population: Population, peaks: list[Peak], points: np.ndarray, mixture: Mixture
 ) -> Population:
     """Chains at these points of the peaks, with this first proposal."""
-    positions = np.resize(runner.inside(points), population.positions.shape)
+    positions = np.resize(box.inside(points), population.positions.shape)
     tuning = Tuning(padded(mixture, COMPONENTS), np.float64(_FIRST_WALK_SHARE))
     return Population(
         positions,
@@ -141,7 +141,7 @@ def placed_in(
         positions,
         Modes(anchors(peaks), tuning),
         Effort(least_simulations=fair_simulations(peaks, len(population.selection.kept))),
-        Walks(shape_of(peaks[0].points).covariance * OPTIMAL_SCALE**2 / runner.size),
+        Walks(shape_of(peaks[0].points).covariance * OPTIMAL_SCALE**2 / box.size),
     )
 
 

@@ -67,7 +67,7 @@ class SharedSearch(Stage):
         yield population._replace(positions=cloud)
         normal = _normal_peak(rng, box, cloud, shrinkage)
         peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
-        plain = _is_plain(peaks, box) and not atoms_at(rng, runner, selection, cloud).any()
+        plain = _is_plain(peaks, box) and not atoms_at(rng, box, cloud).any()
         if plain and _has_rivals(rng, box, survey, ranks, peaks[0], shrinkage):
             plain = _is_plain(mattering(second_look(rng, box, survey, peaks, shrinkage)), box)
         if not plain:
@@ -76,7 +76,7 @@ class SharedSearch(Stage):
             return (yield from settle(rng, runner, plan, population, peaks))
         # With M set, warm-up ends after one window if that bears the proposal out.
         simulations = provisional(runner.simulator, plan, len(box.observed))
-        found = placed_in(runner, population, peaks, normal.points, around_normal_peak(normal))
+        found = placed_in(box, population, peaks, normal.points, around_normal_peak(normal))
         return found._replace(modes=found.modes._replace(one_normal_peak=True)).with_effort(
             simulations=simulations
         )

@@ -94,7 +94,7 @@ def pin_summaries(
 
     A pinned summary is left out of the density, and a simulation counts only if it matches it.
     """
-    (kept, pinned), atoms = selection, atoms_at(rng, runner, selection, points)
+    (kept, pinned), atoms = selection, atoms_at(rng, runner.black_box(selection), points)
     if atoms.any() and not atoms.all():
         chosen = np.array(kept)[atoms]
         _warn_constant(runner, chosen, "nearly always at the observed value near the posterior")
@@ -103,24 +103,21 @@ def pin_summaries(
     return selection
 
 
-def atoms_at(
-    rng: np.random.Generator, runner: Runner, selection: Selection, points: np.ndarray
-) -> np.ndarray:
+def atoms_at(rng: np.random.Generator, box: BlackBox, points: np.ndarray) -> np.ndarray:
     """Which of the kept summaries nearly always equal their observed value at these points."""
-    kept, box = selection.kept, runner.black_box(selection)
-    points = np.resize(points, (_PIN_POINTS, runner.size))
+    points = np.resize(points, (_PIN_POINTS, box.size))
     rows = _simulated_in_turn(rng, box, points)
     atoms = _atoms(rows, box.observed)
     # The points may lie on both sides of the edge of a region where a summary is constant. That
     # region is the likeliest, and the Gaussian density would leave it out as singular.
-    by_point = rows.reshape(-1, _PIN_POINTS, len(kept))
+    by_point = rows.reshape(-1, _PIN_POINTS, len(box.observed))
     matches = same(by_point, box.observed).sum(0)
     always = (matches >= np.maximum(np.isfinite(by_point).sum(0), 4)).sum(1)
     if always.max() > atoms.sum():
         atoms |= _atoms(_simulated_in_turn(rng, box, points[always.argmax()]), box.observed)
     # In float64, large counts and dates that differ can still be the `same`.
     near = np.where(same(rows, box.observed), np.abs(rows - box.observed), 0).max(0)
-    return atoms & ((near < 1) | (runner.simulator.dtype == np.float32))
+    return atoms & ((near < 1) | (box.resolution >= np.finfo(np.float32).eps))
 
 
 def _simulated_in_turn(rng: np.random.Generator, box: BlackBox, points: np.ndarray) -> np.ndarray:

@@ -59,7 +59,9 @@ def parabola():
     def prior(points):
         return SimpleNamespace(theta=points, log_density=np.zeros(len(points)))
 
-    return BlackBox(2, np.zeros(2), [], 1e-16, prior, lambda x: x.theta, None, simulate, None)
+    return BlackBox(
+        2, np.zeros(2), [], 1e-16, prior, lambda x: x.theta, None, simulate, None, None, ()
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -72,7 +72,7 @@ def fitted(runner: Runner, runs: Runs, draws: int, seed: Any) -> Fit:
         which = f"{failed:.1%} of the simulations around the posterior"
         doubts.append(failure_warning(runner.simulator.model, which))
     if not misfits:
-        doubts += conflict(rng, runner, fit.positions[0])
+        doubts += conflict(rng, runner.black_box(), fit.positions[0])
     roles = whole.selected.best.recipe.roles
     kept = sorted(np.concatenate([roles.continuous, roles.events, roles.useless]).tolist())
     selection = Selection(tuple(kept), tuple(roles.required.tolist())) if kept else None
