@@ -92,14 +92,18 @@ def likeliest_basins(
     ranked: Ranked,
     observed: np.ndarray,
     centres: np.ndarray,
+    log_weights: np.ndarray,
 ) -> list[np.ndarray]:
-    """The points of each isolated cell whose summaries' spread covers the data, as noise can."""
+    """The points of each isolated cell whose summaries' spread covers the data, as noise can.
+
+    `log_weights` are the log ratios of the prior to the density that the survey was drawn from.
+    """
     _, ranks, cells = ranked
     with np.errstate(over="ignore", invalid="ignore"):
         centre, sd = survey.summaries[cells].mean(1), survey.summaries[cells].std(1)
         sd = np.maximum(sd, 1e-3 * np.median(sd, axis=0) + 1e-150)
         misses = (_DEGREES + 1) / 2 * np.log1p(np.square((observed - centre) / sd) / _DEGREES)
-    log_mass = np.nan_to_num(-(misses + np.log(sd)).sum(1), nan=-1e300)
+    log_mass = np.nan_to_num(log_weights[cells].mean(1) - (misses + np.log(sd)).sum(1), nan=-1e300)
     heads = _heads(ranks[cells].mean(1), log_mass, ranked.place(centres))
     isolated = heads.index[heads.volume > _ISOLATED * np.median(heads.volume)]
     return list(survey.points[cells[isolated[log_mass[isolated] > log_mass.max() - _FAR_BELOW]]])

@@ -14,6 +14,7 @@ from jaxsl.stages._pilot import run_pilot
 from jaxsl.stages._runs import fixes_simulations, provisional
 
 _NEARLY = 0.75, 1.2  # within these ratios the old M is kept, as restarting the chains costs more
+_LARGE = 3  # times the provisional M, from which on a choice of M is checked by a second pilot
 
 
 def retuned(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
@@ -42,6 +43,15 @@ def retuned(rng: Generator, runner: Runner, plan: Plan, population: Population) 
     )
     run = population.run if same and not plan.likelihood.needs_pilot else None
     return population._replace(effort=effort, run=run)
+
+
+def eased(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Population:
+    """Check a large M by a second pilot, since chains that had not yet arrived may have set it."""
+    before, size = population.effort.simulations or 0, len(population.selection.kept)
+    if plan.simulations or before < _LARGE * provisional(runner.simulator, plan, size):
+        return population
+    again = retuned(rng, runner, plan, population)
+    return again if (again.effort.simulations or before) < before / 2 else population
 
 
 def _simulation_choices(

@@ -17,9 +17,12 @@ from jaxsl._statistics import mixture
 from jaxsl._statistics.clouds import (
     Shape,
     alike,
+    effective_count,
     log_mean,
     lumps,
+    safe_factor,
     shape_of,
+    tempering,
 )
 from jaxsl._statistics.laplace import LogDensity
 from jaxsl.stages._surrogate import FINE, explore, feature_count, fit_surrogate
@@ -33,7 +36,7 @@ _MOST_CLIMBS = 20  # a cloud on a long ridge may never settle
 _MOST_CLIMBING = 3 * MOST_PEAKS
 _PARTICLES = 1536  # in a cloud that shapes the proposal: enough to fit a mixture to
 _CLIMBING_PARTICLES = 512  # a climb needs only a mean and a covariance
-_MOST_SHARPENINGS = 5  # each costs simulations, and most peaks need one or two
+_MOST_SHARPENINGS, _MOST_WEIGHINGS = 5, 8  # each costs simulations, and most peaks need one or two
 _STILL, _HALO_STILL = 0.25, 0.04  # of the slack at which two clouds count as one peak
 # Designs and starts are wider than the cloud, so that a surrogate interpolates.
 _JITTER = 0.6  # noise added to the design's points, in the cloud's sds
@@ -41,6 +44,7 @@ _STRETCH = 0.7  # noise along the cloud's last move, as a share of that move
 _MARGIN, _HALO_MARGIN = 1.2, 1.4  # widths of the particles' start: for a peak, and again for a halo
 _LONG_MOVE = 1.7  # sds: the cloud has reached the edge of its design, and would have gone further
 _ROWS_PER_FEATURE, _ROWS_PER_SUMMARY, _LEAST_ROWS = 8, 12, 256  # for a steady regression
+_OUTLYING = 3  # nats, and sds of its noise, by which a weight shows that the shape was missed
 
 
 class Peak(NamedTuple):
@@ -143,17 +147,39 @@ def fits_poorly(peak: Peak, summaries: int) -> bool:
 def weighed(
     rng: np.random.Generator, box: BlackBox, peak: Peak, shrinkage: float, simulations: int = 0
 ) -> Peak:
-    """Estimate the peak's mass by importance sampling, with the real likelihood at its points."""
-    shape, points = shape_of(peak.points), rng.choice(peak.points, 32 + 4 * box.size)
-    density = mixture.student_mixture([1], [shape.mean], [shape.covariance], 8 + box.size)
-    estimate = rough_estimate(rng, box, points, shrinkage, simulations)
-    log_weights = estimate.log_likelihood + box.log_prior(points)
-    log_weights -= mixture.log_density(density, points)
-    if not (finite := np.isfinite(log_weights)).any():
-        return peak._replace(log_mass=-np.inf)
-    distance = float(softmax(log_weights[finite]) @ estimate.distance[finite])
-    simulations = estimate.influence.shape[1]
-    return peak._replace(log_mass=log_mean(log_weights), distance=distance, simulations=simulations)
+    """Estimate the mass by importance sampling with the real likelihood.
+
+    If the weights show that the surrogate missed the shape, tempered rounds correct it. Without
+    them, a peak that the climb has misplaced can be weighed so low that it is dropped.
+    """
+    size, d = box.size, len(box.observed)
+    count = 32 + 4 * size
+    shape, best = shape_of(peak.points), peak._replace(log_mass=-np.inf)
+    for attempt in range(_MOST_WEIGHINGS):
+        density = mixture.student_mixture([1], [shape.mean], [shape.covariance], 8 + size)
+        # The cloud itself comes first: an ellipse would mostly miss a ring, or several lumps.
+        own = rng.choice(peak.points, count)
+        points = mixture.draw(density, rng, count) if attempt else own
+        estimate = rough_estimate(rng, box, points, shrinkage, simulations)
+        simulations = estimate.influence.shape[1]
+        log_weights = estimate.log_likelihood + box.log_prior(points)
+        log_weights -= mixture.log_density(density, points)
+        finite = np.isfinite(log_weights)
+        if not finite.any():
+            break
+        log_mass, top = log_mean(log_weights), np.argmax(log_weights)
+        if log_mass < best.log_mass + 1:
+            break
+        cloud = shape.mean + shape.noise(rng, len(peak.points)) if attempt else peak.points
+        best = peak._replace(points=cloud, log_mass=log_mass, settled=peak.settled and not attempt)
+        distance = float(softmax(log_weights[finite]) @ estimate.distance[finite])
+        best = best._replace(distance=distance, simulations=simulations)
+        noise = estimate.influence[top].std() / np.sqrt(simulations - d)
+        gap = log_weights[top] - np.quantile(np.maximum(log_weights, -1e300), 0.75)
+        if gap < _OUTLYING + size / 2 + _OUTLYING * noise or finite.sum() < 4:
+            break
+        shape = _reweighted(shape, points[finite], log_weights[finite])
+    return best
 
 
 def rough_estimate(
@@ -176,6 +202,15 @@ def _separated(peaks: list[Peak]) -> list[Peak]:
         parts = lumps(peak.points)
         found += [peak] if len(parts) == 1 else [Peak(x, peak.islands / len(parts)) for x in parts]
     return found
+
+
+def _reweighted(shape: Shape, points: np.ndarray, log_weights: np.ndarray) -> Shape:
+    log_weights = log_weights * tempering(log_weights, len(points) / 5)
+    weights, count = softmax(log_weights), effective_count(log_weights)
+    mean = weights @ points
+    scatter = (points - mean).T * weights @ (points - mean)
+    trust = count / (count + len(mean))
+    return Shape(mean, safe_factor(trust * scatter + (1 - trust) * shape.covariance, mean))
 
 
 def surrogate_around(

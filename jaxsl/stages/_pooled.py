@@ -18,7 +18,7 @@ from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
 from jaxsl.stages._arms import Stretch, missed_stretches, with_stretches
 from jaxsl.stages._base import Modes, Plan, Population, Progress, Stage
-from jaxsl.stages._effort import retuned
+from jaxsl.stages._effort import eased, retuned
 from jaxsl.stages._fitting import Halves, fit_proposal, halves
 from jaxsl.stages._misfit import report_misfit
 from jaxsl.stages._peaks import flattening
@@ -103,6 +103,8 @@ def pool(
         unsettled |= plan.likelihood.needs_pilot and number < 2
         if not number or (unsettled and not last):
             population = retuned(rng, runner, plan, population)
+        if not last and (not number or (number == 1 and not unsettled)):
+            population = eased(rng, runner, plan, population)
         if not number:
             ready = inherited and refit.gain < 3 * _SETTLED_GAIN and acceptance > _FAIR_ACCEPTANCE
         else:

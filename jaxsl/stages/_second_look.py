@@ -1,4 +1,4 @@
-"""Looking for the peaks that the islands passed by.
+"""Looking for the peaks that the islands passed by: in small basins, and in the prior's tails.
 
 Without this, the search can miss a mode whose basin is small, or whose summaries are noisy.
 """
@@ -13,6 +13,7 @@ from jaxsl.stages import _islands as islands
 from jaxsl.stages._basins import likeliest_basins, nearest_basins, ranked
 from jaxsl.stages._peaks import (
     DISTINCT,
+    MATTERS,
     Peak,
     fits_poorly,
     heaviest,
@@ -27,6 +28,7 @@ _BASINS_AT_ONCE = 6  # of each kind. More are tried while peaks turn up, or none
 _LEAST_SURVEY = 256  # simulations that worked
 _TESTED = 12  # points of a cell at which the likelihood is estimated
 _FAR_BELOW = 12.0  # nats under the heaviest peak, at which a cell has no weight
+_STRETCHES = 1.5, 4.0  # of prior draws about their median, to reach 10 sds or so
 
 
 def second_look(
@@ -35,10 +37,46 @@ def second_look(
     """The peaks, with any new ones that the survey leads to. It holds only the usable summaries."""
     if survey.size < _LEAST_SURVEY:
         return reweighed(rng, box, peaks, shrinkage)
+    peaks = _in_basins(rng, box, survey, np.zeros(survey.size), peaks, shrinkage)
+    if fits_poorly(peaks[0], len(box.observed)):
+        tails, log_weights = _survey_of_tails(rng, box, survey, peaks[0])
+        if tails.size >= _LEAST_SURVEY:
+            peaks = _in_basins(rng, box, tails, log_weights, peaks, shrinkage)
+    return reweighed(rng, box, peaks, shrinkage)
+
+
+def _survey_of_tails(
+    rng: Generator, box: BlackBox, survey: Simulations, best: Peak
+) -> tuple[Simulations, np.ndarray]:
+    """A survey stretched into the prior's tails, and each point's log importance weight.
+
+    It leaves out points where the prior is so low that even a perfect fit would not matter.
+    """
+    centre = np.median(survey.points, axis=0)
+    stretch = rng.uniform(*_STRETCHES, (survey.size, 1))
+    positions = centre + stretch * (survey.points - centre)
+    log_prior = box.log_prior(positions)
+    floor = np.median(box.log_prior(best.points)) - best.distance / 2 - MATTERS
+    rows, within = np.full(survey.summaries.shape, np.nan), log_prior > floor
+    if within.any():
+        rows[within] = box.simulate(rng, positions[within])[:, 0]
+    valid = np.isfinite(rows).all(1)
+    log_weights = log_prior - box.log_prior(survey.points) + box.size * np.log(stretch[:, 0])
+    return Simulations(positions[valid], rows[valid]), log_weights[valid]
+
+
+def _in_basins(
+    rng: Generator,
+    box: BlackBox,
+    survey: Simulations,
+    log_weights: np.ndarray,
+    peaks: list[Peak],
+    shrinkage: float,
+) -> list[Peak]:
     centres, size = np.array([central(peak.points) for peak in peaks]), _BASINS_AT_ONCE
     ranks = ranked(survey.points)
     near = nearest_basins(rng, box, survey, ranks, centres)
-    likely = likeliest_basins(survey, ranks, box.observed, centres)
+    likely = likeliest_basins(survey, ranks, box.observed, centres, log_weights)
     scale, floor = spread(survey.summaries), box.log_prior(survey.points).min()
     for start in range(0, max(len(near), len(likely)), size):
         noisy, quiet = [], near[start : start + size]
@@ -55,7 +93,7 @@ def second_look(
         news = len(mattering(peaks)) > len(before) or peaks[0].log_mass > before[0].log_mass + 1
         if not (news or fits_poorly(peaks[0], len(box.observed))):
             break
-    return reweighed(rng, box, peaks, shrinkage)
+    return peaks
 
 
 def has_weight(
@@ -63,9 +101,8 @@ def has_weight(
 ) -> bool:
     """Whether the cell covers the data by its noise, and not just by the range of its θ."""
     points = rng.permutation(cell)[:_TESTED]
-    height = np.max(
-        rough_estimate(rng, box, points, shrinkage).log_likelihood + box.log_prior(points)
-    )
+    estimate = rough_estimate(rng, box, points, shrinkage)
+    height = np.max(estimate.log_likelihood + box.log_prior(points))
     return not -np.inf < height + _log_volume(cell) < best.log_mass - _FAR_BELOW
 
 

@@ -133,8 +133,8 @@ def _has_rivals(
     rng: Generator, box: BlackBox, survey: Simulations, ranks: Ranked, peak: Peak, shrinkage: float
 ) -> bool:
     """Whether the survey shows any other place that might fit."""
-    centres = peak.points.mean(0, keepdims=True)
+    centres, equal = peak.points.mean(0, keepdims=True), np.zeros(survey.size)
     if nearest_basins(rng, box, survey, ranks, centres):
         return True
-    cells = likeliest_basins(survey, ranks, box.observed, centres)
+    cells = likeliest_basins(survey, ranks, box.observed, centres, equal)
     return any(has_weight(rng, box, cell, peak, shrinkage) for cell in cells)

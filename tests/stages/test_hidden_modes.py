@@ -105,7 +105,7 @@ def test_a_noisy_region_that_covers_the_data_is_a_basin():
     noisy = (positions > 7).all(1, keepdims=True)
     rows = np.where(noisy, rng.normal(5, 5, (4096, 2)), rng.normal(positions + 5, 0.1))
     survey, known = Simulations(positions, rows), np.array([[-5.0, -5.0]])
-    basins = likeliest_basins(survey, ranked(survey.points), np.zeros(2), known)
+    basins = likeliest_basins(survey, ranked(survey.points), np.zeros(2), known, np.zeros(4096))
     assert any((cloud.mean(0) > 6).all() for cloud in basins)
 
 
