@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsl._model.datasets import (
     are_counts,
@@ -27,6 +27,7 @@ from jaxsl._model.simulator import Conditions, Probes, Simulator
 from jaxsl._model.tracing import up_to_date
 from jaxsl._model.workers.pool import Workers
 from jaxsl._model.workers.task import Call, Job, over_parts
+from jaxsl._xla.bits import as_halves, from_halves
 from jaxsl.random._keys import random_keys
 
 _MOST_PROBES = 64  # draws from the prior, in search of one that works
@@ -75,10 +76,10 @@ class HostSimulator(Simulator):
             return bits.reshape(*raw_key.shape[:-1], size, 2)
 
         # Callbacks may run on threads where float64 is off, so values cross as their bits.
-        bits = lax.bitcast_convert_type(self.prior.flatten(theta), jnp.uint32)
+        bits = as_halves(self.prior.flatten(theta))
         shape = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
         rows = jax.pure_callback(callback, shape, bits, noise, vmap_method="broadcast_all")
-        return lax.bitcast_convert_type(rows, jnp.float64).astype(self.dtype)
+        return from_halves(rows, jnp.float64).astype(self.dtype)
 
     def summarize_observed(self, data: Any, conditions: Conditions) -> np.ndarray:
         parts = self.job(conditions).summaries_of_one(self.in_simulated_order(data))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.core import Tracer
 
 from jaxsl._estimation.estimator import Estimator
@@ -18,6 +18,7 @@ from jaxsl._model.problem import bind
 from jaxsl._model.simulator import narrowed
 from jaxsl._model.tracing import up_to_date
 from jaxsl._model.values import single
+from jaxsl._xla.bits import as_halves, from_halves
 from jaxsl._xla.float64 import in_float64
 from jaxsl.likelihoods._resolve import as_likelihood
 from jaxsl.likelihoods._standalone import standalone_state
@@ -220,8 +221,8 @@ class _Bits:
 def _packed(array: Array) -> Any:
     if array.dtype not in (np.float64, np.int64):
         return array
-    return _Bits(lax.bitcast_convert_type(array, np.uint32), array.dtype)
+    return _Bits(as_halves(array), array.dtype)
 
 
 def _unpacked(leaf: Any) -> Array:
-    return lax.bitcast_convert_type(leaf.halves, leaf.dtype) if isinstance(leaf, _Bits) else leaf
+    return from_halves(leaf.halves, leaf.dtype) if isinstance(leaf, _Bits) else leaf

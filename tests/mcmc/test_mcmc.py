@@ -163,6 +163,14 @@ def test_the_pages_100_chains_of_acsl_have_the_posterior():
     )
 
 
+def test_a_step_has_no_cast_that_changes_width_and_so_aborts_the_gpu_compiler():
+    kernel = mcmc.build_kernel(TOY, DATA, simulations_per_step=10, proposal=WALK)
+    key = jax.random.key(0)
+    text = jax.jit(lambda key: kernel.step(key, kernel.init(key, START))).lower(key).as_text()
+    casts = re.findall(r"bitcast_convert.*?(\d+)>\) -> tensor<\S*?(\d+)>", text)
+    assert ("64", "64") in casts and all(before == after for before, after in casts)
+
+
 class Step(NamedTuple):
     sd: np.ndarray
     count: np.ndarray
