@@ -51,7 +51,7 @@ def test_the_second_look_finds_a_noisy_region_that_the_islands_pass_by():
 def parabola():
     """The summaries are x, and y - x² with little noise, under a flat prior."""
 
-    def simulate(rng, points, repeats=1):
+    def simulate(rng, points, repeats=1, common=False):
         x, y = points.T
         mean = np.column_stack([x, y - x**2])[:, None]
         return rng.normal(mean, [1, 0.1], (len(points), repeats, 2))
