@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import ClusterError, kmeans, kmeans2, vq
 from scipy.special import logsumexp, softmax
 
 _MOST_RATIO = 6.0  # of two clouds' sds in any direction, if they are alike
@@ -136,9 +135,11 @@ def resample(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> n
 
 
 def k_means(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """A label below `count` for each point."""
+    """A label for each point. SciPy's `kmeans2` would warn the user if ties emptied a cluster."""
     centres = points[rng.choice(len(points), count, replace=False)]
-    try:
-        return kmeans2(points, centres, iter=8, minit="matrix", missing="raise")[1]
-    except ClusterError:  # SciPy would otherwise warn the user. `kmeans` drops an empty cluster
-        return vq(points, kmeans(points, centres, thresh=0.01)[0])[0]
+    for _ in range(8):
+        labels = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+        members = labels == np.arange(count)[:, None]
+        sizes = members.sum(1, keepdims=True)
+        centres = np.where(sizes > 0, members @ points / np.maximum(sizes, 1), centres)
+    return labels

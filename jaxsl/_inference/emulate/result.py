@@ -61,9 +61,10 @@ def fitted(runner: Runner, runs: Runs, draws: int, seed: Any) -> Fit:
     table, whole = _in_time(rng, runner, task, as_table(rng, runner, runs))
     redundant = ready_made(runner.simulator.model.summarize) is not None
     fewer = reduced(generator(seed, "reduced posterior"), task, whole, redundant)
-    misfits = misfit(generator(seed, "misfit"), task, whole, runner.simulator.names)
     best = fewer or (task, whole)
-    fit = _emulated(rng, runner, *best, draws, compressed=fewer is not None)
+    error = checks.estimation_error(rng, *best)
+    misfits = misfit(rng, task, whole, runner.simulator.names)
+    fit = _emulated(rng, runner, *best, error, draws, compressed=fewer is not None)
     if not (misfits or hurried):
         fit = _challenged(generator(seed, "learning"), runner, task, table, best, fit)
 
@@ -86,6 +87,7 @@ def _emulated(
     runner: Runner,
     task: Task,
     posterior: Posterior,
+    error: Change,
     draws: int,
     compressed: bool,
 ) -> Fit:
@@ -95,7 +97,6 @@ def _emulated(
         names = entry_names("combination", task.observed.shape)
         description += f", compressed to {len(posterior.emulators[0].roles.continuous)}"
     labels = checks.Names(value_names(runner.simulator.prior), names)
-    error = checks.estimation_error(rng, task, posterior)
     doubts = checks.doubts(task, posterior, error, labels)
     positions, modes = draw(rng, task, posterior, draws)
     (points, log_prior), values = task.place(positions), np.empty(len(positions))
