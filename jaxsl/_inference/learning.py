@@ -167,7 +167,7 @@ def _lot(
     rng: Generator, runner: Runner, density: mixture.Mixture | None, count: int
 ) -> Simulations:
     """The successful simulations at `count` draws. With failures="condition", failures rerun."""
-    positions = runner.inside(
+    positions = runner.black_box().inside(
         runner.draw_prior(rng, count) if density is None else mixture.draw(density, rng, count)
     )
     if not len(positions):

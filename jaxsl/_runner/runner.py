@@ -188,10 +188,6 @@ class Runner:
     def _prior_programs(self) -> dict[int, Any]:
         return {}
 
-    def inside(self, positions: np.ndarray) -> np.ndarray:
-        """Keep the positions that have positive prior density."""
-        return positions[np.isfinite(self.prior(positions).log_density)]
-
     def draw_prior(self, rng: np.random.Generator, count: int, near: Any = None) -> np.ndarray:
         """Positions drawn site by site, and around `near[0]` where the prior is improper.
 

@@ -20,7 +20,7 @@ def take_survey(
 ) -> Simulations:
     """About `count` valid prior draws, and some simulations at the starts."""
     tried = _tried(rng, runner, count, starts)
-    if not len(runner.inside(tried.points)):
+    if not len(runner.black_box().inside(tried.points)):
         raise ValueError(
             f"None of {tried.size} draws from the prior has a positive density. Check the "
             "distributions' arguments, any numpyro.factor, and any value given to model.fix."

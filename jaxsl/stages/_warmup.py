@@ -230,7 +230,7 @@ def _makeshift(
     """The best that can be done, with no more simulations, when warm-up runs out of budget."""
     points = (latest or warmup.start).positions
     drawn = runner.draw_prior(rng, 1024, points)
-    points = runner.inside(drawn if points is None else points)
+    points = runner.black_box().inside(drawn if points is None else points)
     varied = len(np.unique(points, axis=0)) > runner.size + 1
     rough = population_at(points, len(runner.problem.observed), points if varied else drawn)
     population = latest or rough._replace(survey=rough.survey._replace(points=drawn))

@@ -146,9 +146,10 @@ def make_emulation(simulations: Any, table: Any, draws: Any, max_simulations: An
     most = checked_limit("max_simulations", max_simulations)
     default = _DEFAULT_SIMULATIONS if table is None else 0
     count = whole_number("simulations", default if simulations is None else simulations, 0)
-    if not int(min(count, most)) and table is None:
+    count = int(min(count, most))
+    if not count and table is None:
         raise ValueError("simulations=0 needs a table= of earlier simulations to learn from.")
-    return Emulation(int(min(count, most)), table, whole_number("draws", draws))
+    return Emulation(count, table, whole_number("draws", draws))
 
 
 def run_emulate(call: Arguments, request: Emulation, batch: Sharing | None = None) -> Result:

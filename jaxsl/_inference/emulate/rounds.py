@@ -58,7 +58,7 @@ def next_positions(
     if not runner.simulator.prior.improper:
         return prior_positions(rng, runner, count)
     # There is nothing to draw from, so begin near zero. The design moves outward from there.
-    positions = runner.inside(runner.draw_prior(rng, 64 * count))[:count]
+    positions = runner.black_box().inside(runner.draw_prior(rng, 64 * count))[:count]
     if len(positions) < count:
         raise ValueError("The prior is improper, and excludes θ near zero. Give a first table=.")
     return positions
