@@ -1,6 +1,6 @@
 """python -m benchmarks speed [PART ...] [--quick] [--repeats 3]
 
-The parts are written, numpy, elfi, effort, batch, scaling and memory.
+The parts are written, numpy, elfi, effort, batch, scaling, memory and census.
 """
 
 import argparse
@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from benchmarks import scoring
-from benchmarks.speed import against_elfi, against_numpy, as_written, batch, effort, scaling
+from benchmarks.speed import against_elfi, against_numpy, as_written, batch, census, effort, scaling
 from benchmarks.speed.common import Row
 from jaxsl._results.fingerprint import describe_platform
 from jaxsl._runner import devices
 
-PARTS = ("written", "numpy", "elfi", "effort", "batch", "scaling", "memory")
+PARTS = ("written", "numpy", "elfi", "effort", "batch", "scaling", "memory", "census")
 
 
 def chart(rows: list[Row], path: Path) -> None:
@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
-    parser.add_argument("--cases", nargs="+", help="only these models")
+    parser.add_argument("--cases", nargs="+", help="only these models or operations")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--python312", help="the Python to install ELFI under")
     parser.add_argument("--datasets", type=int, nargs="+", default=[200], help="in a batch")
@@ -60,6 +60,7 @@ def main(arguments: list[str] | None = None) -> int:
         "batch": lambda: batch.rows(options.cases, options.datasets),
         "scaling": lambda: scaling.time_rows(repeats, 0.5),
         "memory": scaling.memory_rows,
+        "census": lambda: census.rows(options.cases, repeats),
         "quick": lambda: against_numpy.rows(["g-and-k"], 1, 0.1),
     }
     chosen, rows = ["quick"] if options.quick else options.parts or PARTS, []
