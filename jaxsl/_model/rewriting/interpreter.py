@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxsl import ops
-from jaxsl._model.rewriting import fast
+from jaxsl._model.rewriting import fast, ordering
 from jaxsl._model.rewriting.jaxprs import (
     as_written,
     constants_of,
@@ -34,8 +34,12 @@ from jaxsl._model.tracing import trace
 BITS = "random bits and keys"
 GAMMA = "jax.random.gamma"
 SORT = "sorts and quantiles"
+ARGSORT = "jnp.argsort"
+EXTREME = "argmax and argmin"
 POWER = "powers"
 REUSED = "a key that may be used twice"
+
+_SHORTEST_SEARCH = 7  # XLA unrolls an argmax along a shorter axis, which is faster
 
 
 @dataclass
@@ -97,7 +101,16 @@ def _apply(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _has_slow_numbers(equation: Any) -> bool:
-    return any(name_of(x) in ("sort", "pow") for x in equations_within(equation))
+    return any(
+        name_of(x) in ("sort", "pow") or _is_slow_extreme(x) for x in equations_within(equation)
+    )
+
+
+def _is_slow_extreme(equation: Any) -> bool:
+    if name_of(equation) not in ("argmax", "argmin"):
+        return False
+    values, (axis,) = equation.invars[0].aval, equation.params["axes"]
+    return ordering.fits_a_word(values.dtype) and _SHORTEST_SEARCH <= values.shape[axis] < 2**31
 
 
 def _jit(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
@@ -226,11 +239,33 @@ def _convert(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _sort(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    if len(inputs) > 1:
+        return _sort_together(run, equation, inputs)
     dtype = equation.outvars[0].aval.dtype
-    if len(inputs) > 1 or not (jnp.issubdtype(dtype, jnp.integer) or _is_usual_float(inputs[0])):
+    if not (jnp.issubdtype(dtype, jnp.integer) or _is_usual_float(inputs[0])):
         return None
     run.replaced.add(SORT)
     return [ops.sort(inputs[0], equation.params["dimension"])]
+
+
+def _sort_together(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    first, settings = equation.invars[0].aval, equation.params
+    if not settings["is_stable"] or settings["num_keys"] > 1 or not 0 < first.size < 2**31:
+        return None
+    if not ordering.fits_a_word(first.dtype):
+        return None
+    run.replaced |= {SORT, ARGSORT}
+    return ordering.sort_by_first(inputs, settings["dimension"])
+
+
+def _extreme(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    if not _is_slow_extreme(equation):
+        return None
+    run.replaced.add(EXTREME)
+    (axis,), dtype = equation.params["axes"], equation.params["index_dtype"]
+    return [
+        ordering.place_of_extreme(inputs[0], axis, dtype, largest=name_of(equation) == "argmax")
+    ]
 
 
 def _power(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
@@ -260,5 +295,7 @@ _NUMBER_RULES = {
     "broadcast_in_dim": _broadcast,
     "convert_element_type": _convert,
     "sort": _sort,
+    "argmax": _extreme,
+    "argmin": _extreme,
     "pow": _power,
 }
