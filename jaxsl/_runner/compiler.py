@@ -8,7 +8,9 @@ from functools import lru_cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsl._model.inspection import TRACING
 from jaxsl._model.parts import is_keyable
@@ -19,6 +21,7 @@ from jaxsl._xla import lapack
 from jaxsl._xla.options import CPU_OPTIONS
 
 _MOST_PROGRAMS = 96
+_SECONDS_PER_CALL = 0.02  # long enough to repay the call, and short enough to keep a deadline
 _programs: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _background = ThreadPoolExecutor(4, "jaxsl-compile")
 
@@ -35,6 +38,7 @@ class Compiler:
     def __init__(self) -> None:
         self.seconds = 0.0
         self._traced: dict[Hashable, Hashable] = {}
+        self._seconds_per_tile: dict[Hashable, float] = {}
 
     def start(self, function: Any, static: Any, arguments: Any, device: Any = None) -> Any:
         """Begin to compile `function(static, *arguments)`, and return its future."""
@@ -70,30 +74,73 @@ class Compiler:
         shared: Any,
         tile: int,
         spread: bool = False,
-        after_tile: Callable[[int, float], None] = lambda rows, seconds: None,
+        after_call: Callable[[int, float], None] = lambda rows, seconds: None,
+        looped: int = 1,
     ) -> Any:
-        """`function(static, shared, *row)` for each row, in tiles of one compiled size."""
-        count = len(jax.tree.leaves(rows)[0])
-        tiles = -(-count // tile)
+        """`function(static, shared, *row)` for each row, in tiles of one compiled size.
 
-        def arguments(index: int) -> tuple[Any, ...]:
-            chosen = np.minimum(np.arange(index * tile, (index + 1) * tile), count - 1)
-            return shared, *jax.tree.map(lambda column: column[chosen], rows)
+        One call of the program runs up to `looped` tiles, if they have proved to be quick.
+        """
+        count, name = len(jax.tree.leaves(rows)[0]), (function, tile)
+        each = tile * self._tiles_per_call(name, -(-count // tile), looped)
+        calls = -(-count // each)
+
+        def call(index: int) -> tuple[Any, tuple[Any, ...]]:
+            own = jax.tree.map(lambda column: column[index * each : (index + 1) * each], rows)
+            return tiled_call(shared, own, tile, looped)
 
         def work(index: int) -> Any:
-            started = time.perf_counter()
-            result = execute(ready[devices.device_of(index * spread)], *arguments(index))
-            after_tile(min(tile, count - index * tile), time.perf_counter() - started)
-            return result
+            started, size = time.perf_counter(), min(each, count - index * each)
+            result = execute(ready[devices.device_of(index * spread)], *call(index)[1])
+            seconds = time.perf_counter() - started
+            self._seconds_per_tile[name] = seconds / -(-size // tile)
+            after_call(size, seconds)
+            return jax.tree.map(lambda leaf: leaf[:size], result)
 
-        wanted = tiles if spread else jax.process_count()
-        ready = self.for_tiles(over_rows, (function, static), arguments(0), wanted)
-        results = devices.map_tiles(work, tiles) if spread else map(work, range(tiles))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+        (program, example), wanted = call(0), calls if spread else jax.process_count()
+        ready = self.for_tiles(program, (function, static), example, wanted)
+        results = devices.map_tiles(work, calls) if spread else map(work, range(calls))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+    def _tiles_per_call(self, name: Hashable, tiles: int, most: int) -> int:
+        """The results do not depend on it. Hosts must agree on it, so they use no clock."""
+        if name not in self._seconds_per_tile or jax.process_count() > 1:
+            return 1
+        most = min(most, max(int(_SECONDS_PER_CALL / (self._seconds_per_tile[name] + 1e-9)), 1))
+        workers = devices.workers()
+        return -(-tiles // (workers * -(-tiles // (workers * most))))  # equal shares for all
+
+
+def tiled_call(shared: Any, rows: Any, tile: int, looped: int) -> tuple[Any, tuple[Any, ...]]:
+    """The program for at most `looped` tiles of rows, and its arguments, padded to one shape."""
+    count = len(jax.tree.leaves(rows)[0])
+    chosen = np.minimum(np.arange(looped * tile), count - 1).reshape(looped, tile)
+    if looped == 1:
+        return over_rows, (shared, *jax.tree.map(lambda column: column[chosen[0]], rows))
+    tiles = np.int32(-(-count // tile))
+    return over_tiles, (shared, tiles, *jax.tree.map(lambda column: column[chosen], rows))
 
 
 def over_rows(function_and_static: Any, shared: Any, *rows: Any) -> Any:
     return jax.vmap(partial(*function_and_static, shared))(*rows)
+
+
+def over_tiles(function_and_static: Any, shared: Any, count: Any, *tiles: Any) -> Any:
+    """`over_rows` for the first `count` tiles, for a function that returns one array.
+
+    A call from Python costs about as much as a small tile does, and holds Python's lock.
+    """
+    one = jax.jit(partial(over_rows, function_and_static), inline=True)  # so it is traced once
+
+    def tile_at(index: Any) -> Any:
+        return one(shared, *(x[index] for x in tiles))
+
+    shape = jax.eval_shape(tile_at, count)
+    blank = jnp.zeros((len(tiles[0]), *shape.shape), shape.dtype)
+    found = lax.fori_loop(
+        np.int32(0), count, lambda i, x: lax.dynamic_update_index_in_dim(x, tile_at(i), i, 0), blank
+    )
+    return lax.collapse(found, 0, 2)
 
 
 def compiled(

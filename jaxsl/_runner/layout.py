@@ -15,6 +15,10 @@ from jaxsl._model.simulator import Simulator
 CACHE_BYTES = 2**30  # of stored noise, over all tiles in flight
 _MOST_LANES = 2**22  # simulations at once on an accelerator, which is saturated well before this
 _LOT_TILES = (2**8, 2**11, 2**14, 2**17)  # an accelerator's tile sizes: few, as each is compiled
+_CALL_ROWS, _CALL_VALUES = (
+    512,
+    2**16,
+)  # simulations in one call on a CPU, and their summaries in all
 _CORE_CACHE_BYTES = 2**18  # a CPU tile's noise and data should fit in this much cache
 
 
@@ -32,6 +36,13 @@ def lot_tile(simulator: Simulator, room: int, count: int) -> int:
     if not simulator.accelerated:
         return room
     return min(max([_LOT_TILES[0], *(tile for tile in _LOT_TILES if tile <= 2 * count)]), room)
+
+
+def looped_tiles(simulator: Simulator, tile: int) -> int:
+    """The most tiles in one call outside the chains. A loop would make an accelerator wait."""
+    if simulator.accelerated:
+        return 1
+    return max(min(_CALL_ROWS, _CALL_VALUES // len(simulator.used)) // tile, 1)
 
 
 def chains_per_tile(simulator: Simulator, room: int, chains: int) -> int:

@@ -23,7 +23,7 @@ from jaxsl._model.problem import Problem
 from jaxsl._model.simulator import Conditions, Simulator
 from jaxsl._runner import devices, layout
 from jaxsl._runner.budget import Budget
-from jaxsl._runner.compiler import Compiler, execute, memory_of, over_rows, seldom_run
+from jaxsl._runner.compiler import Compiler, execute, memory_of, over_rows, seldom_run, tiled_call
 from jaxsl._runner.log import Log
 from jaxsl._runner.together import Together
 from jaxsl.likelihoods import Likelihood
@@ -99,11 +99,12 @@ class Runner:
 
     def _compiling(self, tile: int) -> Any:
         rows = np.zeros((tile, self.size)), np.zeros((tile, 2), np.uint32)
-        arguments = self.problem.conditions, *rows
         unobserved = self.problem.conditions.data is None
         only_data = unobserved and ready_made(self.simulator.model.summarize)
+        looped = 1 if only_data else layout.looped_tiles(self.simulator, tile)
+        program, arguments = tiled_call(self.problem.conditions, rows, tile, looped)
         static = data_at if only_data else summaries_at, self.simulator
-        return self.compiler.start(over_rows, static, arguments)
+        return self.compiler.start(program, static, arguments)
 
     def unjournalled(self) -> "Runner":
         return replace(self, journal=Journal())
@@ -231,8 +232,9 @@ class Runner:
         if tile:
             return run(tile, True)
         tile = layout.lot_tile(simulator, self.room, len(keys))
+        looped = layout.looped_tiles(simulator, tile)
         with self.on_device():
-            return run(tile, self.together is None, self.after_tile)
+            return run(tile, self.together is None, self.after_call, looped)
 
     def on_device(self) -> AbstractContextManager[Any]:
         """A lock that makes the fits of many data sets take turns on an accelerator."""
@@ -240,8 +242,8 @@ class Runner:
             self.together.device if self.together and self.simulator.accelerated else nullcontext()
         )
 
-    def after_tile(self, simulations: int, seconds: float) -> None:
-        """Report a tile, and stop if overdue. Several hosts stop only together, between lots."""
+    def after_call(self, simulations: int, seconds: float) -> None:
+        """Report a call, and stop if overdue. Several hosts stop only together, between lots."""
         self.log.finished(simulations, seconds)
         if jax.process_count() == 1 and self.budget.is_overdue():
             raise Stopped("max_seconds")
