@@ -23,13 +23,17 @@ _CANNOT_MATTER = MATTERS + 2 * _MASS_ERROR
 
 
 def reweighed(rng: Generator, box: BlackBox, peaks: list[Peak], shrinkage: float) -> list[Peak]:
-    """Weigh poor peaks again with up to Q² simulations, for a log-likelihood variance near 1/2."""
+    """Weigh poor peaks again with up to Q² simulations, for a log-likelihood variance near 1/2.
+
+    So it does the faint ones, which may seem to fit only by the luck of a few simulations.
+    """
     if len(peaks) == 1:
         return peaks
 
     def again(peak: Peak) -> Peak:
         wanted = int(min(peak.distance**2, _MOST_TO_WEIGH))
-        rough = fits_poorly(peak, len(box.observed)) and peak.simulations < wanted / 2
+        faint = peak.log_mass < peaks[0].log_mass - _CANNOT_MATTER
+        rough = (faint or fits_poorly(peak, len(box.observed))) and peak.simulations < wanted / 2
         return weighed(rng, box, peak, shrinkage, wanted) if rough else peak
 
     peaks = heaviest([*map(again, peaks[:MOST_PEAKS]), *peaks[MOST_PEAKS:]])

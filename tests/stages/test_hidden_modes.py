@@ -21,7 +21,7 @@ from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages._arms import missed_stretches
 from jaxsl.stages._basins import likeliest_basins, ranked
 from jaxsl.stages._peaks import Peak
-from jaxsl.stages._rivals import _overstatement, fair_simulations, fair_to_stays
+from jaxsl.stages._rivals import _overstatement, fair_simulations, fair_to_stays, reweighed
 from jaxsl.stages._sticking import sticking_points
 from tests.helpers import TOY, assert_same, assert_toy, fit, fit_warned
 from tests.results.test_checkpoints import DATA, EVERYTHING, Cut, cut_after
@@ -124,6 +124,25 @@ def test_m_is_raised_only_for_a_poor_fit_that_has_a_rival():
         [good, poor._replace(log_mass=-6)], 2
     )
     assert fair_simulations([good, poor], 2) > 40**2
+
+
+@pytest.mark.parametrize(("distance", "log_prior", "kept"), [(45, 0, False), (4, -13, True)])
+def test_a_faint_peak_is_dropped_if_it_fitted_only_by_luck(distance, log_prior, kept):
+    """A few simulations have put its Q at 9. One that is faint only by its prior must stay."""
+
+    def simulate(rng, points, repeats=1, common=False):
+        mean = np.where(points[:, :1] > 50, distance / 4, 1) ** 0.5
+        return rng.normal(mean[:, None], 1, (len(points), repeats, 4))
+
+    def prior(points):
+        return SimpleNamespace(log_density=log_prior * (points[:, 0] > 50))
+
+    box = parabola()._replace(observed=np.zeros(4), simulate=simulate, prior=prior)
+    rng = np.random.default_rng(0)
+    cloud = rng.normal(size=(500, 2))
+    main = Peak(cloud, log_mass=-2.8, distance=4, simulations=24)
+    faint = Peak(cloud + 100, log_mass=-13.0, distance=9, simulations=24)
+    assert len(reweighed(rng, box, [main, faint], 1.0)) == 1 + kept
 
 
 def test_m_is_raised_for_a_stay_that_only_the_plug_ins_bias_explains():
