@@ -47,8 +47,9 @@ def sharing(call: Arguments, inputs: Sequence[Any], request: Request | None) -> 
     threads, together = min(devices.workers(), _THREADS_ON_CPU), None
     if jax.process_count() > 1:  # hosts must keep in step
         threads = 1
-    elif request and simulator.accelerated and jax.local_device_count() == 1:
-        together = Together(threads := min(count, _THREADS_ON_ACCELERATOR))
+    elif request and simulator.accelerated:
+        if jax.local_device_count() == 1:  # taking turns would leave any other devices idle
+            together = Together(threads := min(count, _THREADS_ON_ACCELERATOR))
     elif request and count >= LEAST_TO_SHARE and threads == devices.workers():
         together = Together(threads)
     searches = request and request.schedule is None and request.init is None

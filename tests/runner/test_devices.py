@@ -41,6 +41,34 @@ def test_several_devices(toy_result, tmp_path):
     assert_same(toy_result, jaxsl.load(tmp_path / "fit"))
 
 
+BATCH = """
+import threading, jaxsl
+from jaxsl._inference import sharing
+from jaxsl._runner import chains
+from tests.helpers import TOY, assert_toy, fit
+from tests.inference.test_batches import DATASETS
+in_scans, running, overlaps = chains.in_scans, {}, []
+def watched(scan, states, schedule, settings):
+    running[threading.get_ident()] = settings.observed.device
+    overlaps.append(len(set(running.copy().values())))
+    try:
+        return in_scans(scan, states, schedule, settings)
+    finally:
+        del running[threading.get_ident()]
+chains.in_scans, sharing.LEAST_TO_SHARE = watched, len(DATASETS)
+results = fit(TOY, DATASETS, method=jaxsl.sample_many, simulations_per_step=32)
+assert max(overlaps) == 2, "only one device worked at a time"
+for result, data in zip(results, DATASETS, strict=True):
+    assert_toy(result, data)
+"""
+
+
+@pytest.mark.slow
+def test_a_batch_keeps_several_accelerators_at_work_at_once(monkeypatch):
+    monkeypatch.setenv("JAXSL_LAYOUT", "accelerator")
+    subprocess.run([sys.executable, "-c", DEVICES + BATCH, ""], check=True, cwd=ROOT)
+
+
 @pytest.mark.slow
 @pytest.mark.ci
 def test_two_hosts(toy_result, tmp_path):
