@@ -112,9 +112,25 @@ def test_draws_are_those_of_jax():
     jax.tree.map(assert_array_equal, found, jax.jit(jax.vmap(draw))(keys))
 
 
+def test_gumbel_variates_of_few_categories():
+    def draw(key):
+        return random.gumbel(key, (5, 10))
+
+    keys = random.split(random.key(0), 20)
+    found = jax.jit(jax.vmap(partial(rewritten, draw, derive=child_as_written)))(keys)
+    assert_array_equal(found, jax.jit(jax.vmap(draw))(keys))
+
+
 @pytest.mark.slow
 def test_an_accelerator_keeps_its_own_operations():
     traced = jax.jit(partial(rewritten, lambda _, x: orders(x), None)).trace(jnp.ones((9, 8)))
     assert "shift_left" in traced.lower(lowering_platforms=("cpu",)).as_text()
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.sort" in text and "shift_left" not in text
+
+
+def test_an_argmax_is_found_inside_a_loop():
+    def function(x):
+        return lax.map(jnp.argmax, x)
+
+    assert_exact(function, awkward((20, 2, 9), bool), {EXTREME})

@@ -1,7 +1,7 @@
 """Running a traced program, with each slow operation that is recognised swapped for a fast one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +29,7 @@ from jaxsl._model.rewriting.known import MOVES
 from jaxsl._model.rewriting.proof import may_rewrite_keys
 from jaxsl._model.rewriting.samplers import SAMPLERS, Draw, draws_in
 from jaxsl._model.tracing import trace
+from jaxsl._xla.fusion import once_on_cpu
 
 # The notes that `rewritten` can make: what it replaced, or why it left the keys alone.
 BITS = "random bits and keys"
@@ -40,6 +41,7 @@ POWER = "powers"
 REUSED = "a key that may be used twice"
 
 _SHORTEST_SEARCH = 7  # XLA unrolls an argmax along a shorter axis, which is faster
+_SCALAR_LENGTHS = range(9, 16)  # JAX 0.12 does not vectorise Gumbel draws on such a last axis
 
 
 @dataclass
@@ -50,6 +52,7 @@ class Rewriting:
     replaced: set[str] = field(default_factory=set)
     # Maps a broadcast array's id to it and its source, so that work on a parameter is done once.
     narrow: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    in_gumbel: bool = False
 
 
 def rewritten(
@@ -114,7 +117,8 @@ def _is_slow_extreme(equation: Any) -> bool:
 
 
 def _jit(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
-    return _run(run, equation.params["jaxpr"], inputs)
+    inner = replace(run, in_gumbel=equation.params["name"] == "_gumbel")
+    return _run(inner, equation.params["jaxpr"], inputs)
 
 
 def _scan(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
@@ -268,6 +272,15 @@ def _extreme(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | No
     ]
 
 
+def _log(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    """Take the logarithms of a categorical draw in one flat loop, where XLA's would be scalar."""
+    shape = equation.outvars[0].aval.shape
+    if not (run.in_gumbel and shape and shape[-1] in _SCALAR_LENGTHS):
+        return None
+    flat = inputs[0].ravel()
+    return [once_on_cpu(lambda: as_written(equation, [flat])[0]).reshape(shape)]
+
+
 def _power(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
     exponent, dtypes = equation.invars[1], {x.aval.dtype for x in equation.invars}
     if dtypes != {np.dtype(np.float32)}:
@@ -297,5 +310,6 @@ _NUMBER_RULES = {
     "sort": _sort,
     "argmax": _extreme,
     "argmin": _extreme,
+    "log": _log,
     "pow": _power,
 }
