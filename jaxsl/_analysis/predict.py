@@ -158,7 +158,7 @@ def _simulated(rng: Generator, runner: Runner, theta: Any, tile: int | None = No
             fitting = max(2**22 // size_in_bytes(simulator.data_shapes), 1)
             tile, rows = tile or min(runner.room, fitting, 128), (theta, keys)
             data = runner.compiler.map_rows(
-                _data, simulator, rows, inputs, tile, tile > 1, runner.after_tile
+                _data, simulator, rows, inputs, tile, tile > 1, runner.after_call
             )
     runner.log.spend(len(keys))
     return {k: data[k] for k in simulator.data_shapes} if isinstance(data, dict) else data
