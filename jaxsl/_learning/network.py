@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 from jaxsl._learning.encoding import VIEWS
 from jaxsl._learning.layers import Layer, ramp, random_layer
@@ -172,17 +173,33 @@ def loss(weights: Network, frames: Frames, inputs: jax.Array, values: jax.Array)
 def _descend(
     loss: Callable[..., Any], optimizer: Any, weights: Any, state: Any, fixed: Any, batches: Any
 ) -> Any:
+    weights, unpack = _packed(optimizer, weights)
+
     def step(carry: Any, batch: Any) -> Any:
         (weights, state, total), (examples, rate) = carry, batch
         # One absurd row must not turn every weight into NaN.
-        gradient = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(weights, fixed, *examples))
+        gradient = _packed(optimizer, jax.grad(loss)(unpack(weights), fixed, *examples))[0]
+        gradient = jax.tree.map(jnp.nan_to_num, gradient)
         updates, state = optimizer.update(gradient, state, weights)
         weights = jax.tree.map(lambda x, update: x - rate * update, weights, updates)
         return (weights, state, jax.tree.map(jnp.add, total, weights)), None
 
     start = weights, state, jax.tree.map(jnp.zeros_like, weights)
     weights, state, total = jax.lax.scan(step, start, batches)[0]
-    return weights, state, jax.tree.map(lambda x: x / STEPS, total)
+    return unpack(weights), state, unpack(jax.tree.map(lambda x: x / STEPS, total))
+
+
+def _packed(optimizer: Any, weights: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The weights as the optimiser takes them, and the way back.
+
+    Adam treats all weights alike, and XLA compiles its update far sooner for one vector than for
+    each of dozens of arrays.
+    """
+    return ravel_pytree(weights) if optimizer is ADAM else (weights, lambda same: same)
+
+
+def _initial_state(optimizer: Any, weights: Any) -> Any:
+    return optimizer.init(_packed(optimizer, weights)[0])
 
 
 def _score(weights: Network, frames: Frames, inputs: jax.Array, values: jax.Array) -> jax.Array:
@@ -205,7 +222,7 @@ def moments(weights: Network, frames: Frames, inputs: jax.Array) -> tuple[jax.Ar
 
 
 def initial_state(weights: Any, optimizer: Any) -> Any:
-    return run(optimizer.init, weights)
+    return run(_initial_state, weights, static=(optimizer,))
 
 
 def descend(
