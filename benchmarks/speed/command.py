@@ -1,6 +1,6 @@
 """python -m benchmarks speed [PART ...] [--quick] [--repeats 3]
 
-The parts are written, numpy, elfi, effort, batch, scaling, memory and census.
+The parts are written, numpy, elfi, cold, effort, batch, scaling, memory and census.
 """
 
 import argparse
@@ -13,12 +13,21 @@ import jax
 import numpy as np
 
 from benchmarks import scoring
-from benchmarks.speed import against_elfi, against_numpy, as_written, batch, census, effort, scaling
+from benchmarks.speed import (
+    against_elfi,
+    against_numpy,
+    as_written,
+    batch,
+    census,
+    cold,
+    effort,
+    scaling,
+)
 from benchmarks.speed.common import Row
 from jaxsl._results.fingerprint import describe_platform
 from jaxsl._runner import devices
 
-PARTS = ("written", "numpy", "elfi", "effort", "batch", "scaling", "memory", "census")
+PARTS = ("written", "numpy", "elfi", "cold", "effort", "batch", "scaling", "memory", "census")
 
 
 def chart(rows: list[Row], path: Path) -> None:
@@ -42,6 +51,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     parser.add_argument("--cases", nargs="+", help="only these models or operations")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--against", default="fc44521", help="the commit that cold compares with")
     parser.add_argument("--python312", help="the Python to install ELFI under")
     parser.add_argument("--datasets", type=int, nargs="+", default=[200], help="in a batch")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
@@ -56,6 +66,7 @@ def main(arguments: list[str] | None = None) -> int:
         "elfi": lambda: against_elfi.rows(
             against_elfi.environment(options.out, options.python312), repeats, 6000
         ),
+        "cold": lambda: cold.rows(options.against, repeats),
         "effort": lambda: effort.simulation_rows(repeats),
         "batch": lambda: batch.rows(options.cases, options.datasets),
         "scaling": lambda: scaling.time_rows(repeats, 0.5),
