@@ -19,6 +19,7 @@ from jaxsl._model.host import HostSimulator
 from jaxsl._model.inspection import TRACING
 from jaxsl._model.model import Model
 from jaxsl._model.rewriting.interpreter import GAMMA, POWER, REUSED, SORT, rewritten
+from jaxsl._model.rewriting.refusals import refusals
 from jaxsl._model.rewriting.samplers import draws_in
 from jaxsl._model.simulator import Conditions
 from jaxsl._model.values import stacked
@@ -93,6 +94,7 @@ def profile(
     """Time the noise, the simulator, the summaries and the likelihood, and name slow operations.
 
     It also says which operations were replaced, as they are in every fit unless `rewrite=False`.
+    Where the use of a key prevents that, it names the line, and what to write in its place.
 
     Args:
         model: The model. If it has a shortcut, that is what is timed.
@@ -189,13 +191,13 @@ def _operations(runner: Runner, values: Any) -> tuple[dict[str, str], tuple[str,
     with TRACING, simulator.precision():
         theta = simulator.cast(jax.tree.map(lambda x: x[0], values))
         arguments = as_key(jax.numpy.zeros(2, np.uint32)), theta, conditions
-        slow = dict(_slow_operations(jax.make_jaxpr(whole)(*arguments).jaxpr))
+        program = jax.make_jaxpr(whole)(*arguments)
+        slow = dict(_slow_operations(program.jaxpr))
         if runner.simulator.rewrites:
             jax.eval_shape(lambda *x: rewritten(whole, *x, notes=notes), *arguments)
+            slow |= refusals(program)
     mended = notes | {_SLOW[name][0] for note in notes for name in _MENDED.get(note, ())}
     slow = {name: remedy for name, remedy in slow.items() if name not in mended}
-    if REUSED in notes:
-        slow[f"{REUSED}, so all is drawn as written"] = "jax.random.split, and each key once"
     if not (simulator.has_noise or runner.simulator.rewrites):
         slow["drawing random numbers inside simulate"] = "noise=, so that they can be stored"
     return slow, tuple(sorted(notes - {REUSED}))

@@ -26,7 +26,7 @@ from jaxsl._model.rewriting.jaxprs import (
 )
 from jaxsl._model.rewriting.keys import Derive, Keys, apart, bits, child, counted, together
 from jaxsl._model.rewriting.known import MOVES
-from jaxsl._model.rewriting.proof import may_rewrite_keys
+from jaxsl._model.rewriting.proof import findings_in, may_rewrite_keys
 from jaxsl._model.rewriting.samplers import SAMPLERS, Draw, draws_in
 from jaxsl._model.tracing import trace
 from jaxsl._xla.fusion import once_on_cpu
@@ -69,7 +69,7 @@ def rewritten(
     """
     (program, structure), run = trace(function, key, *arguments), Rewriting(derive)
     leaves = jax.tree.leaves((key, arguments))
-    if key is not None and may_rewrite_keys(program):
+    if key is not None and may_rewrite_keys(findings_in(program)):
         leaves[0] = apart(key)
     elif key is not None:
         run.replaced.add(REUSED)

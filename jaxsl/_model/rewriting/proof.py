@@ -19,7 +19,7 @@ for each half of the steps, which shows any use of a key that does not change be
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Literal
@@ -36,40 +36,69 @@ from jaxsl._model.rewriting.known import MOVES, Known, as_known, computed, moved
 from jaxsl._model.rewriting.samplers import draws_in
 from jaxsl.random._keys import split_mix
 
+Path = tuple[Any, ...]  # an equation, after those that enclose it
+Findings = dict[str, list[Path]]  # where each was found; only the first clash is kept
+
+# What a walk can find. A clash of claims matters only if some operation relies on its claim.
+RELIED_ON, CLASH, OLDER_LAYOUT, MIXED = "relied on", "clash", "older layout", "mixed"
+
+
+class Use(NamedTuple):
+    names: np.ndarray  # flat
+    path: Path
+
 
 @dataclass
 class Ledger:
     """The keys that a walk through a program has seen claimed or derived from, by their names."""
 
     rng: np.random.Generator
-    claimed: list[np.ndarray] = field(default_factory=list)
-    parents: list[np.ndarray] = field(default_factory=list)
-    findings: set[str] = field(default_factory=set)
+    claimed: list[Use] = field(default_factory=list)
+    parents: list[Use] = field(default_factory=list)
+    findings: Findings = field(default_factory=dict)
     stand_ins: dict[Any, np.ndarray] = field(default_factory=dict)
     depth: int = 0  # how many loops enclose the current operation
+    path: Path = ()  # of the current operation
 
 
-# What a walk can find. A clash of claims matters only if some operation relies on its claim.
-_RELIED_ON, _CLASH, _UNFOLLOWED = "relied on", "clash", "cannot be followed"
-
-
-def may_rewrite_keys(program: Any) -> bool:
-    """Whether rewriting keeps the joint distribution. The first input is the simulation's key."""
+def findings_in(program: Any) -> Findings:
+    """Walk through a program whose first input is the simulation's key."""
     ledger, others = Ledger(np.random.default_rng(0)), [None] * (len(program.in_avals) - 1)
     _rely(ledger, program.jaxpr.outvars, _through(ledger, program, [_new(ledger, ()), *others]))
-    _settled(ledger)
-    return _UNFOLLOWED not in ledger.findings and not {_RELIED_ON, _CLASH} <= ledger.findings
+    _settle(ledger)
+    return ledger.findings
 
 
-def _settled(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
-    """Return the names of the claimed keys and of the parent keys, and record any clash."""
-    claimed, parents = (
-        np.concatenate([np.zeros(0, np.uint64), *map(np.ravel, x)])
-        for x in (ledger.claimed, ledger.parents)
-    )
-    if len(np.unique(claimed)) < len(claimed) or len(np.intersect1d(parents, claimed)):
-        ledger.findings.add(_CLASH)
-    return claimed, parents
+def may_rewrite_keys(findings: Findings) -> bool:
+    """Whether rewriting keeps the joint distribution."""
+    found = findings.keys()
+    return found.isdisjoint({OLDER_LAYOUT, MIXED}) and not found >= {RELIED_ON, CLASH}
+
+
+def _note(ledger: Ledger, finding: str) -> None:
+    ledger.findings.setdefault(finding, []).append(ledger.path)
+
+
+def _claim(ledger: Ledger, keys: Sequence[np.ndarray]) -> None:
+    ledger.claimed.extend(Use(names.ravel(), ledger.path) for names in keys)
+
+
+def _names(uses: Sequence[Use]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.uint64), *(use.names for use in uses)])
+
+
+def _without(uses: Sequence[Use], names: np.ndarray) -> list[Use]:
+    return [Use(own[~np.isin(own, names, kind="sort")], path) for own, path in uses]
+
+
+def _settle(ledger: Ledger) -> None:
+    """Record the first two uses of a key that is claimed twice, or claimed and derived from."""
+    names, first, counts = np.unique(_names(ledger.claimed), return_index=True, return_counts=True)
+    clashes = (counts > 1) | np.isin(names, _names(ledger.parents), kind="sort")
+    if clashes.any():
+        name = names[clashes][np.argmin(first[clashes])]
+        paths = [use.path for use in ledger.claimed + ledger.parents if name in use.names]
+        ledger.findings.setdefault(CLASH, paths[:2])
 
 
 def _through(ledger: Ledger, program: Any, arguments: Sequence[Known]) -> list[Known]:
@@ -83,9 +112,10 @@ def _through(ledger: Ledger, program: Any, arguments: Sequence[Known]) -> list[K
     draws = {draw.start: draw for draw in draws_in(jaxpr)}
     while index < len(jaxpr.eqns):
         equation = jaxpr.eqns[index]
+        here = replace(ledger, path=(*ledger.path, equation))
         if draw := draws.get(index):
-            _rely(ledger, draw.inputs, read(draw.inputs))
-        elif found := _step(ledger, equation, read(equation.invars)):
+            _rely(here, draw.inputs, read(draw.inputs))
+        elif found := _step(here, equation, read(equation.invars)):
             values.update(zip(equation.outvars, found, strict=True))
         index = draw.last + 1 if draw else index + 1
     return read(jaxpr.outvars)
@@ -98,7 +128,7 @@ def _step(ledger: Ledger, equation: Any, inputs: list[Any]) -> Sequence[Known] |
     if not keys:
         return computed(equation, inputs)
     if name.startswith("random_") and not derives_as_usual(equation):
-        ledger.findings.add(_UNFOLLOWED)
+        _note(ledger, OLDER_LAYOUT)
     if name in _RULES and "branches_platforms" not in equation.params:
         return _RULES[name](ledger, equation, inputs)
     if len(keys) == sum(map(is_key, equation.invars)):  # none of them is a constant key
@@ -117,8 +147,8 @@ def _keys_among(variables: Sequence[Any], values: Sequence[Known]) -> list[np.nd
 
 def _rely(ledger: Ledger, variables: Sequence[Any], values: Sequence[Known]) -> None:
     if keys := _keys_among(variables, values):
-        ledger.claimed += keys
-        ledger.findings.add(_RELIED_ON)
+        _claim(ledger, keys)
+        _note(ledger, RELIED_ON)
 
 
 def _new(ledger: Ledger, shape: tuple[int, ...]) -> np.ndarray:
@@ -135,7 +165,7 @@ def _renewed(ledger: Ledger, variables: Sequence[Any], values: Sequence[Known]) 
 
 def _any_of(ledger: Ledger, equation: Any, keys: list[np.ndarray]) -> list[Known]:
     """Claim `keys`, and give all outputs one name, since for all we know they are equal."""
-    ledger.claimed += keys
+    _claim(ledger, keys)
     return [np.broadcast_to(_new(ledger, ()), equation.outvars[0].aval.shape)]
 
 
@@ -144,13 +174,13 @@ def _at_each_step(ledger: Ledger, equation: Any, names: np.ndarray) -> list[Know
     if names.shape == (shape := equation.outvars[0].aval.shape):
         return [names]
     if (label := (names.shape, names.tobytes(), shape)) not in ledger.stand_ins:
-        ledger.claimed.append(names)
+        _claim(ledger, [names])
         ledger.stand_ins[label] = _new(ledger, shape)
     return [ledger.stand_ins[label]]
 
 
 def _children(ledger: Ledger, names: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    ledger.parents.append(names)
+    ledger.parents.append(Use(names.ravel(), ledger.path))
     words = np.stack([names >> np.uint64(32), names], -1).astype(np.uint32)
     with np.errstate(over="ignore"):
         return np.asarray(split_mix(words, numbers.astype(np.uint32).astype(np.int64)))
@@ -181,15 +211,16 @@ def _dynamic_slice(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Kno
 
 def _cond(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     """Only one branch runs, so they may all use the same key."""
-    settled, outputs = [], []
+    claimed, parents, outputs = [], [], []
     for branch in equation.params["branches"]:
         own = replace(ledger, claimed=[], parents=[])
         outputs.append(_through(own, branch, inputs[1:]))
         _pass_on(own, equation.outvars, outputs[0], outputs[-1])
-        settled.append(_settled(own))
-    claimed, parents = map(np.concatenate, zip(*settled, strict=True))
-    ledger.claimed.append(np.unique(claimed))
-    ledger.parents.append(parents[~np.isin(parents, claimed, kind="sort")])
+        _settle(own)
+        claimed += _without(own.claimed, _names(claimed))
+        parents += own.parents
+    ledger.claimed += claimed
+    ledger.parents += _without(parents, _names(claimed))
     return _renewed(ledger, equation.outvars, outputs[0])
 
 
@@ -197,17 +228,17 @@ def _pass_on(
     ledger: Ledger, variables: Sequence[Any], expected: Sequence[Known], found: Sequence[Known]
 ) -> None:
     """Claim the keys that a branch or loop returns. If only some paths track one, give up."""
-    ledger.claimed += _keys_among(variables, found)
+    _claim(ledger, _keys_among(variables, found))
     for variable, first, second in zip(variables, expected, found, strict=True):
         if is_key(variable) and (first is None) != (second is None):
-            ledger.findings.add(_UNFOLLOWED)
+            _note(ledger, MIXED)
 
 
 def _scan(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     body, length = equation.params["jaxpr"], equation.params["length"]
     (fixed, start, scanned), roles = (scan_inputs(equation, x) for x in (inputs, body.jaxpr.invars))
     changing, count, steps = roles.carried + roles.scanned, len(start), np.arange(length)
-    ledger.claimed += _keys_among(changing, start + scanned)
+    _claim(ledger, _keys_among(changing, start + scanned))
     places = steps[::-1] if equation.params["reverse"] else steps
     courses = [
         _counter(body.jaxpr, x, slot, start[slot], steps) for slot, x in enumerate(changing[:count])
@@ -244,7 +275,7 @@ def _counter(body: Any, variable: Any, slot: int, start: Known, steps: np.ndarra
 def _while(ledger: Ledger, equation: Any, inputs: list[Any]) -> list[Known]:
     tested, (fixed, start, _) = while_inputs(equation, inputs)
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    ledger.claimed += _keys_among(equation.outvars, start)
+    _claim(ledger, _keys_among(equation.outvars, start))
     inner = replace(ledger, depth=ledger.depth + 1)
     for _ in range(2):
         carried = _renewed(ledger, equation.outvars, start)
