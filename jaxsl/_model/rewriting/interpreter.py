@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 
 from jaxsl import ops
 from jaxsl._model.rewriting import fast, ordering
+from jaxsl._model.rewriting.guarding import guarded, is_numpyro_binomial
 from jaxsl._model.rewriting.jaxprs import (
     as_written,
     constants_of,
@@ -99,8 +100,10 @@ def _apply(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
     rule = _KEY_RULES.get(name) if random else _NUMBER_RULES.get(name)
     if name in _CONTROL and (random or _has_slow_numbers(equation)):
         rule = _CONTROL[name]
+    # Elsewhere the guard comes last, as a guarded sampler would not be recognised.
+    equation = guarded(equation) if is_numpyro_binomial(equation) else equation
     found = rule(run, equation, inputs) if rule else None
-    return as_written(equation, [together(x) for x in inputs]) if found is None else found
+    return as_written(guarded(equation), list(map(together, inputs))) if found is None else found
 
 
 def _has_slow_numbers(equation: Any) -> bool:

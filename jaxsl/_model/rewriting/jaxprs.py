@@ -1,6 +1,6 @@
 """Reading and running JAX's traced programs. What differs between its versions is kept here."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -50,6 +50,21 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
 def equations_within(equation: Any) -> Iterator[Any]:
     for inner in jaxprs_in_params(equation.params):
         yield from all_equations(inner)
+
+
+def with_inner_equations(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """The equation, with `change` applied to each equation of the programs that it holds."""
+
+    def changed(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(changed, value))
+        if not hasattr(value, "eqns"):
+            return value
+        if getattr(value, "jaxpr", value) is not value:  # older versions wrap it with its constants
+            return value.replace(jaxpr=changed(value.jaxpr))
+        return value.replace(eqns=list(map(change, value.eqns)))
+
+    return equation.replace(params={name: changed(x) for name, x in equation.params.items()})
 
 
 def is_key(variable: Any) -> bool:
