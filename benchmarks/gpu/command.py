@@ -96,7 +96,7 @@ def print_times(counts: tuple[int, ...], **variables: str) -> bool:
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", help="to count; by default, every bundled one")
+    parser.add_argument("models", nargs="*", help="to count; by default, all and the networks")
     parser.add_argument("--out", type=Path, default=CHECKOUT / "benchmarks/output")
     parser.add_argument(
         "--rehearse", action="store_true", help="only run the GPU's part, on the CPU"
@@ -114,5 +114,7 @@ def main(arguments: list[str] | None = None) -> int:
         print_calls(CALLS)
     else:
         print("There is no GPU, so nothing is timed.", flush=True)
-    command = [python_with_compiler(options.out), "-m", "benchmarks.gpu.counts", *models]
-    return subprocess.run(command, cwd=CHECKOUT).returncode or not right
+    python, commands = python_with_compiler(options.out), [["benchmarks.gpu.counts", *models]]
+    commands += [] if options.models else [["benchmarks.gpu.networks"]]
+    failed = [subprocess.run([python, "-m", *x], cwd=CHECKOUT).returncode for x in commands]
+    return any(failed) or not right

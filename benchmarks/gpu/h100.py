@@ -65,23 +65,34 @@ def device() -> Any:
 
 def step_counts(text: str, steps: int) -> Counts:
     """Of one trip of the outermost loop of `steps` trips, in a compiled program's text."""
+    bodies, entry = _computations(text)
+    loops = [line for line in bodies[entry] if _trips(line) == steps]
+    return max(_counted(bodies, name) for line in loops for name in _called(line))
+
+
+def call_counts(text: str) -> Counts:
+    """Of one whole call of a compiled program."""
+    return _counted(*_computations(text))
+
+
+def _computations(text: str) -> tuple[dict[str, list[str]], str]:
+    """The lines of each computation by its name, and the name of the outermost."""
     bodies = {name: body.splitlines() for name, body in _COMPUTATION.findall(text)}
+    return bodies, re.findall(r"^ENTRY %?([\w.-]+)", text, re.MULTILINE)[0]
 
-    def counted(name: str) -> Counts:
-        launches = waits = 0
-        for line in bodies[name]:
-            operation = found[1] if (found := _OPERATION.search(line)) else "tuple"
-            if operation in ("while", "conditional", "call"):
-                inner = max(map(counted, _called(line)))
-                trips = _trips(line) if operation == "while" else int(operation == "call")
-                launches += inner.launches * max(trips, 1)
-                waits += inner.waits * max(trips, 1) + (not trips)
-            else:
-                launches += operation not in _FREE
-        return Counts(launches, waits)
 
-    entry = bodies[re.findall(r"^ENTRY %?([\w.-]+)", text, re.MULTILINE)[0]]
-    return max(counted(name) for x in entry if _trips(x) == steps for name in _called(x))
+def _counted(bodies: dict[str, list[str]], name: str) -> Counts:
+    launches = waits = 0
+    for line in bodies[name]:
+        operation = found[1] if (found := _OPERATION.search(line)) else "tuple"
+        if operation in ("while", "conditional", "call"):
+            inner = max(_counted(bodies, x) for x in _called(line))
+            trips = _trips(line) if operation == "while" else int(operation == "call")
+            launches += inner.launches * max(trips, 1)
+            waits += inner.waits * max(trips, 1) + (not trips)
+        else:
+            launches += operation not in _FREE
+    return Counts(launches, waits)
 
 
 def _trips(line: str) -> int:

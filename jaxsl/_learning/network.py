@@ -272,7 +272,11 @@ def run(function: Any, *arguments: Any, static: tuple[Any, ...] = ()) -> Any:
 
 @lru_cache(32)
 def _compiled(function: Any, static: Any, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    abstract = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    return lowered(function, static, abstract).compile(options)
+
+
+def lowered(function: Any, static: tuple[Any, ...], abstract: Any) -> Any:
     with jax.default_matmul_precision("highest"):  # a GPU would round a narrow mode away
-        abstract = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-        lowered = jax.jit(partial(function, *static)).lower(*abstract)
-    return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        return jax.jit(partial(function, *static)).lower(*abstract)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from jax.extend.core import jaxprs_in_params
 
 import jaxsl
-from benchmarks.gpu.h100 import Counts, step_counts
+from benchmarks.gpu.h100 import Counts, call_counts, step_counts
 from jaxsl import proposals, refresh
 from jaxsl._inference.opening import opened
 from jaxsl._inference.options import make_plan
@@ -172,3 +172,4 @@ ENTRY %main (x: f32[]) -> f32[] {
 }
 """
     assert step_counts(text, 8) == Counts(launches=6, waits=2)
+    assert call_counts(text) == Counts(launches=48, waits=16)
