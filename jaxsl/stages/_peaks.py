@@ -144,6 +144,11 @@ def fits_poorly(peak: Peak, summaries: int) -> bool:
     return bool(chdtrc(summaries, peak.distance) < _POOR_FIT)
 
 
+def is_plain(peaks: list[Peak], summaries: int) -> bool:
+    """Whether there is a single peak, which has settled and fits the data."""
+    return len(peaks) == 1 and peaks[0].settled and not fits_poorly(peaks[0], summaries)
+
+
 def weighed(
     rng: np.random.Generator, box: BlackBox, peak: Peak, shrinkage: float, simulations: int = 0
 ) -> Peak:

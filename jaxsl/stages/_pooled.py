@@ -29,6 +29,7 @@ from jaxsl.stages._search import Search
 _WINDOWS = (16, 32, 64, 128, 256, 256, 512)  # steps: short while the proposal is poor
 _FIRST_TO_FOLLOW = 2  # from this window on, counting from 0, ridges are followed beyond the draws
 _CURVED = 2  # core components beyond one for each peak, which show that the posterior is curved
+_NOT_NORMAL = 0.15  # nats a draw, by which the proposal beats a normal if the posterior is not one
 _SETTLED_GAIN = 0.1  # nats a draw; a refit that gains less shows that the proposal has settled
 _LARGE_GAIN = 0.7  # a refit that gains more shows that the chains, and the pilot, were far off
 _POOR_ACCEPTANCE = 0.15  # beyond what the likelihood's noise explains
@@ -41,7 +42,7 @@ _LEAST_ESS, _ESS_PER_PARAMETER = 100, 15  # behind a proposal that is frozen
 # Caps on sample sizes, beyond which more points only cost time.
 _RECENT, _HISTORY = 2000, 200  # draws that are examined; those handed to an adaptive walk
 _MOST_PROPOSALS, _RESAMPLED = 12_000, 1200  # proposals that are reweighted; each half's resample
-_AUTOCORRELATION_TIMES, _LONGEST_BURNIN = 3, 200  # for forked chains to forget their start
+_AUTOCORRELATION_TIMES = 3  # for forked chains to forget their start
 
 
 class _Window(NamedTuple):
@@ -107,6 +108,9 @@ def pool(
             population = eased(rng, runner, plan, population)
         if not number:
             ready = inherited and refit.gain < 3 * _SETTLED_GAIN and acceptance > _FAIR_ACCEPTANCE
+            # A normal posterior has no shape left to learn, so one window can bear the search out.
+            borne_out = _has_settled(refit, runner.size) and _mixes_well(refit, acceptance)
+            ready |= borne_out and not unsettled and _looks_normal(population, trace)
         else:
             # Where the next window would take half of what is left, a fair proposal is accepted.
             next_cost = 2 * trace.accepted.size * (population.effort.simulations or 0)
@@ -136,6 +140,16 @@ def _mixes_well(refit: _Refit, acceptance: float) -> bool:
     return refit.ess_per_step > _SMOOTH * acceptance / (2 - acceptance)
 
 
+def _looks_normal(population: Population, trace: StepInfo) -> bool:
+    """Whether a single normal density suits the draws nearly as well as the proposal does."""
+    peaks, tuning, _ = population.modes
+    assert tuning is not None and peaks is not None
+    draws = thinned(trace.position.reshape(-1, trace.position.shape[-1]), _RECENT)
+    entropy = np.log(np.sqrt(2 * np.pi * np.e) * np.diag(shape_of(draws).factor)).sum()
+    gain = log_density(tuning.mixture, draws).mean() + entropy
+    return len(peaks.weight) == 1 and bool(gain < _NOT_NORMAL)
+
+
 def _unspent(runner: Runner) -> float:
     return runner.budget.max_simulations - runner.budget.simulations
 
@@ -150,6 +164,8 @@ def _beyond_the_draws(
     core = mixture.weight * (mixture.df == mixture.df.max())
     spare = np.count_nonzero(core) - len(peaks.weight)
     if spare < _CURVED or normal or population.effort.gross_misfit or not draws.std(0).all():
+        return []
+    if _looks_normal(population, trace):
         return []
     (rng,) = rng.spawn(1)
     draws = thinned(draws, _RECENT)
@@ -212,11 +228,11 @@ def _refitted(
         step = shape_of(main).covariance * OPTIMAL_SCALE**2 / size
     history = np.broadcast_to(main := thinned(main, _HISTORY), (len(draws), *main.shape))
     unknown = np.full((*history.shape[:2], len(population.selection.kept)), np.nan)
-    burnin = 10 + _AUTOCORRELATION_TIMES * len(points) / max(ess, 1) + 2 * population.effort.blocks
+    burnin = 10 + _AUTOCORRELATION_TIMES * len(points) / max(ess, 1)
     refitted = population._replace(
         modes=Modes(peaks, Tuning(mixture, np.float64(walk_share)), normal),
         walks=population.walks._replace(step_covariance=step, history=History(history, unknown)),
-        burnin=int(min(burnin, _LONGEST_BURNIN)),
+        burnin=int(burnin),
     )
     return refitted, _Refit(gain, ess / len(points), information)
 

@@ -10,13 +10,14 @@ from jaxsl._estimation.black_box import BlackBox
 from jaxsl._statistics.clouds import central, shape_of, spread
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
-from jaxsl.stages._basins import likeliest_basins, nearest_basins, ranked
+from jaxsl.stages._basins import Ranked, likeliest_basins, nearest_basins, ranked
 from jaxsl.stages._peaks import (
     DISTINCT,
     MATTERS,
     Peak,
     fits_poorly,
     heaviest,
+    is_plain,
     mattering,
     merged,
     peaks_near,
@@ -32,16 +33,22 @@ _STRETCHES = 1.5, 4.0  # of prior draws about their median, to reach 10 sds or s
 
 
 def second_look(
-    rng: Generator, box: BlackBox, survey: Simulations, peaks: list[Peak], shrinkage: float
+    rng: Generator,
+    box: BlackBox,
+    survey: Simulations,
+    peaks: list[Peak],
+    shrinkage: float,
+    ranks: Ranked | None = None,
 ) -> list[Peak]:
     """The peaks, with any new ones that the survey leads to. It holds only the usable summaries."""
     if survey.size < _LEAST_SURVEY:
         return reweighed(rng, box, peaks, shrinkage)
-    peaks = _in_basins(rng, box, survey, np.zeros(survey.size), peaks, shrinkage)
+    ranks = ranks or ranked(survey.points)
+    peaks = _in_basins(rng, box, survey, ranks, np.zeros(survey.size), peaks, shrinkage)
     if fits_poorly(peaks[0], len(box.observed)):
         tails, log_weights = _survey_of_tails(rng, box, survey, peaks[0])
         if tails.size >= _LEAST_SURVEY:
-            peaks = _in_basins(rng, box, tails, log_weights, peaks, shrinkage)
+            peaks = _in_basins(rng, box, tails, ranked(tails.points), log_weights, peaks, shrinkage)
     return reweighed(rng, box, peaks, shrinkage)
 
 
@@ -69,19 +76,23 @@ def _in_basins(
     rng: Generator,
     box: BlackBox,
     survey: Simulations,
+    ranks: Ranked,
     log_weights: np.ndarray,
     peaks: list[Peak],
     shrinkage: float,
 ) -> list[Peak]:
     centres, size = np.array([central(peak.points) for peak in peaks]), _BASINS_AT_ONCE
-    ranks = ranked(survey.points)
     near = nearest_basins(rng, box, survey, ranks, centres)
     likely = likeliest_basins(survey, ranks, box.observed, centres, log_weights)
+    if not near and is_plain(mattering(peaks), len(box.observed)):
+        (own,) = rng.spawn(1)
+        if not any(_has_weight(own, box, cell, peaks[0], shrinkage) for cell in likely):
+            return peaks  # one peak explains the data, and no other place in the survey comes near
     scale, floor = spread(survey.summaries), box.log_prior(survey.points).min()
     for start in range(0, max(len(near), len(likely)), size):
         noisy, quiet = [], near[start : start + size]
         for cell in likely[start : start + size]:
-            (noisy if has_weight(rng, box, cell, peaks[0], shrinkage) else quiet).append(cell)
+            (noisy if _has_weight(rng, box, cell, peaks[0], shrinkage) else quiet).append(cell)
         starts = islands.in_basins(rng, box, quiet)
         *_, clouds = islands.evolving(rng, box, starts, scale, floor)
         # Distance would lead an island out of a noisy region, so those go straight to the climb.
@@ -96,7 +107,7 @@ def _in_basins(
     return peaks
 
 
-def has_weight(
+def _has_weight(
     rng: Generator, box: BlackBox, cell: np.ndarray, best: Peak, shrinkage: float
 ) -> bool:
     """Whether the cell covers the data by its noise, and not just by the range of its θ."""

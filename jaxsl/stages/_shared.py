@@ -17,13 +17,13 @@ from jaxsl._statistics.laplace import laplace
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._base import Plan, Population, Progress, Stage
-from jaxsl.stages._basins import Ranked, distances, likeliest_basins, nearest_basins, ranked
+from jaxsl.stages._basins import Ranked, distances, ranked
 from jaxsl.stages._fitting import around_normal_peak
 from jaxsl.stages._peaks import (
     Peak,
-    fits_poorly,
     flattening,
     halo_of,
+    is_plain,
     mattering,
     peaks_near,
     rough_estimate,
@@ -32,7 +32,7 @@ from jaxsl.stages._peaks import (
 )
 from jaxsl.stages._runs import provisional
 from jaxsl.stages._search import placed_in, search, settle
-from jaxsl.stages._second_look import has_weight, second_look
+from jaxsl.stages._second_look import second_look
 from jaxsl.stages._surrogate import held_near
 from jaxsl.stages._survey import USUAL_SURVEY, atoms_at, take_survey
 
@@ -63,13 +63,14 @@ class SharedSearch(Stage):
         runner.log.watcher.stage("search")
         box, shrinkage = runner.black_box(selection), plan.likelihood._pilot_shrinkage
         survey = survey._replace(summaries=box.usable(survey.summaries))
-        cloud, ranks = _nearest_island(rng, box, survey), self.ranks or ranked(survey.points)
+        cloud = _nearest_island(rng, box, survey)
         yield population._replace(positions=cloud)
         normal = _normal_peak(rng, box, cloud, shrinkage)
         peaks = [normal] if normal else peaks_near(rng, box, [cloud], shrinkage)
-        plain = _is_plain(peaks, box) and not atoms_at(rng, box, cloud).any()
-        if plain and _has_rivals(rng, box, survey, ranks, peaks[0], shrinkage):
-            plain = _is_plain(mattering(second_look(rng, box, survey, peaks, shrinkage)), box)
+        plain = is_plain(peaks, len(box.observed)) and not atoms_at(rng, box, cloud).any()
+        if plain:
+            again = second_look(rng, box, survey, peaks, shrinkage, self.ranks)
+            plain = is_plain(mattering(again), len(box.observed))
         if not plain:
             return (yield from search(rng, runner, plan, population, thorough=True))
         if normal is None:
@@ -123,18 +124,3 @@ def _is_normal(
     return bool(np.isfinite(log_weights).all()) and effective_count(log_weights) > _ROUGHLY * len(
         points
     )
-
-
-def _is_plain(peaks: list[Peak], box: BlackBox) -> bool:
-    return len(peaks) == 1 and peaks[0].settled and not fits_poorly(peaks[0], len(box.observed))
-
-
-def _has_rivals(
-    rng: Generator, box: BlackBox, survey: Simulations, ranks: Ranked, peak: Peak, shrinkage: float
-) -> bool:
-    """Whether the survey shows any other place that might fit."""
-    centres, equal = peak.points.mean(0, keepdims=True), np.zeros(survey.size)
-    if nearest_basins(rng, box, survey, ranks, centres):
-        return True
-    cells = likeliest_basins(survey, ranks, box.observed, centres, equal)
-    return any(has_weight(rng, box, cell, peak, shrinkage) for cell in cells)

@@ -39,6 +39,7 @@ from jaxsl.stages._survey import USUAL_SURVEY, screen_summaries, take_survey
 _GLANCE, _LEAST_SURVEY = 256, 32  # simulations across the prior, only to screen the summaries
 SURVEY_SHARE = 0.1  # of a budget, at most
 _MOST_REPEATS = 3  # times that the warm-up is taken up again when the kept draws stick
+_LONGEST_BURNIN = 200  # steps, for forked chains to forget their start and their noise
 _WINDOWS_AGAIN = (64, 128, 256, 256)  # the steps in each window of such a repeat
 
 
@@ -118,7 +119,10 @@ def warm_up_again(runner: Runner, plan: Plan, warmed: Warmed, positions: np.ndar
     effort = Effort(simulations, blocks, state, least_simulations=max(simulations, fair))
     starts, modes = rng.choice(draws, _population_size(runner, plan)), covering(before.modes, stays)
     population = Population(starts, before.survey, before.selection, starts, modes, effort)
-    population = completed(pool(rng, runner, plan, population, _WINDOWS_AGAIN))
+    # M grows after the first window. The later ones are shortened to match, so they cost no more.
+    (first, *later), share = _WINDOWS_AGAIN, simulations / effort.least_simulations
+    windows = first, *(round(share * steps) for steps in later)
+    population = completed(pool(rng, runner, plan, population, windows))
     again = _burned_in(rng, runner, plan, population.with_effort(misfit_reported=True))
     return again._replace(repeats_left=warmed.repeats_left - 1)
 
@@ -196,7 +200,8 @@ def _completed(rng: Generator, runner: Runner, plan: Plan, population: Populatio
 
 def _burned_in(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Warmed:
     run, forked = _hand_over(rng, runner, plan, population)
-    for latest, _ in advance(runner, run, population.burnin * forked):
+    steps = min(population.burnin + 2 * population.effort.blocks, _LONGEST_BURNIN)
+    for latest, _ in advance(runner, run, steps * forked):
         run = latest
     return Warmed(_rekeyed(rng, run), population, forked, "")
 
