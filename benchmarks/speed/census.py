@@ -20,9 +20,9 @@ from benchmarks.speed.common import Row
 from jaxsl._model.rewriting.interpreter import rewritten
 from jaxsl._xla.options import CPU_OPTIONS
 
-ROWS, LENGTH, STEPS, BINS = 1024, 100, 4, 10
+ROWS, TILE, LENGTH, STEPS, BINS = 1024, 256, 100, 4, 10
 SECONDS = 0.015  # of each timing
-ROW = (LENGTH,)
+ROW, GROUPS = (LENGTH,), (LENGTH // 5, 5)
 GRID = np.linspace(0, 1, LENGTH, dtype=np.float32)
 MATRIX = np.cos(np.outer(GRID, 50 * GRID))
 WINDOW = np.float32([1, 2, 3, 2, 1]) / 9
@@ -150,6 +150,21 @@ DRAWS = {
         lambda key, x: random.multinomial(key, 100, shares(x)),
         lambda rng, x: rng.multinomial(100, shares(x.astype(float))),
     ),
+    "normal, in groups of five": Twins(
+        lambda key, _: random.normal(key, GROUPS), lambda rng, x: rng.standard_normal(x.shape)
+    ),
+    "poisson, in groups of five": Twins(
+        lambda key, x: random.poisson(key, 20 * x.reshape(GROUPS)),
+        lambda rng, x: rng.poisson(20 * x),
+    ),
+    "dirichlet, in groups of five": Twins(
+        lambda key, x: random.dirichlet(key, 1 + x.reshape(GROUPS)),
+        lambda rng, x: dirichlet(rng, x.reshape(-1, 5)),
+    ),
+    "cumsum of normal": Twins(
+        lambda key, _: random.normal(key, ROW).cumsum(),
+        lambda rng, x: rng.standard_normal(x.shape).cumsum(1),
+    ),
     "permutation": Twins(random.permutation, lambda rng, x: rng.permuted(x, axis=1)),
     "choice": Twins(
         lambda key, x: random.choice(key, x, ROW),
@@ -215,7 +230,10 @@ def measured(measure: str, name: str, twins: Twins, repeats: int) -> Row:
     rng = np.random.default_rng(0)
     x = rng.uniform(0.001, 0.999, (ROWS, LENGTH)).astype(np.float32)
     arguments, started = (random.split(random.key(0), ROWS), jnp.asarray(x)), time.process_time()
-    batched = jax.jit(jax.vmap(partial(rewritten, twins.in_jax)))
+    # A fit loops over tiles too, and XLA compiles some operations differently inside a loop.
+    batched = jax.jit(
+        lambda *rows: lax.map(lambda row: rewritten(twins.in_jax, *row), rows, batch_size=TILE)
+    )
     run = batched.lower(*arguments).compile(CPU_OPTIONS)
     compiling = time.process_time() - started
     sides = lambda: jax.block_until_ready(run(*arguments)), partial(twins.in_numpy, rng, x)

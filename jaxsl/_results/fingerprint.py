@@ -131,7 +131,7 @@ def _close(stored: list[Any], found: list[Any], tolerance: float) -> bool:
 
 def arithmetic(runner: Runner) -> str:
     """What decides the numbers that a key gives. Raise the rewriter's number when it alters any."""
-    return describe_platform() + ", rewriter 2" * runner.simulator.rewrites
+    return describe_platform() + ", rewriter 3" * runner.simulator.rewrites
 
 
 def describe_platform() -> str:

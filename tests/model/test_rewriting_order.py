@@ -112,15 +112,6 @@ def test_draws_are_those_of_jax():
     jax.tree.map(assert_array_equal, found, jax.jit(jax.vmap(draw))(keys))
 
 
-def test_gumbel_variates_of_few_categories():
-    def draw(key):
-        return random.gumbel(key, (5, 10))
-
-    keys = random.split(random.key(0), 20)
-    found = jax.jit(jax.vmap(partial(rewritten, draw, derive=child_as_written)))(keys)
-    assert_array_equal(found, jax.jit(jax.vmap(draw))(keys))
-
-
 @pytest.mark.slow
 def test_an_accelerator_keeps_its_own_operations():
     traced = jax.jit(partial(rewritten, lambda _, x: orders(x), None)).trace(jnp.ones((9, 8)))

@@ -10,14 +10,14 @@ from jax import Array, lax
 from jaxsl import random
 from jaxsl._model.rewriting.keys import Keys, uniforms
 from jaxsl._xla.float64 import in_float64
-from jaxsl._xla.fusion import once_on_cpu
+from jaxsl._xla.fusion import in_one_loop
 from jaxsl.random._counts import poisson_parts
 from jaxsl.random._gamma import log_gamma
 
 
 def poisson(keys: Keys, rate: Array, *, shape: tuple[int, ...], dtype: Any) -> Array:
     u = uniforms(keys, shape, jax.dtypes.canonicalize_dtype(float))
-    return once_on_cpu(lambda: _poisson(u, lax.stop_gradient(rate), dtype))
+    return in_one_loop(lambda u, rate: _poisson(u, rate, dtype), u, lax.stop_gradient(rate))
 
 
 @jax.jit(static_argnums=2)
@@ -36,7 +36,7 @@ def _poisson(u: Array, rate: Array, dtype: Any) -> Array:
 
 def binomial(keys: Keys, n: Array, p: Array, *, shape: tuple[int, ...], dtype: Any) -> Array:
     u = uniforms(keys, shape, jnp.promote_types(p.dtype, dtype))
-    return once_on_cpu(lambda: _binomial(u, n, p).astype(dtype))
+    return in_one_loop(lambda *x: _binomial(*x).astype(dtype), u, n, p)
 
 
 @jax.jit
@@ -48,7 +48,7 @@ def _binomial(u: Array, n: Array, p: Array) -> Array:
 def whole_binomial(keys: Keys, p: Array, n: Array, *, shape: tuple[int, ...], dtype: Any) -> Array:
     """Integer counts as in NumPyro's binomial: 0 for invalid arguments, and n for p above 1."""
     u = uniforms(keys, shape, p.dtype)
-    return once_on_cpu(lambda: _whole_binomial(u, p, n.astype(dtype)))
+    return in_one_loop(_whole_binomial, u, p, n.astype(dtype))
 
 
 @jax.jit
@@ -61,7 +61,7 @@ def _whole_binomial(u: Array, p: Array, n: Array) -> Array:
 
 def gamma(keys: Keys, alpha: Array, *, shape: tuple[int, ...], logged: bool) -> Array:
     u = uniforms(keys, shape, alpha.dtype)
-    return once_on_cpu(lambda: _gamma(u, alpha, logged))
+    return in_one_loop(lambda u, alpha: _gamma(u, alpha, logged), u, alpha)
 
 
 @jax.jit(static_argnums=2)

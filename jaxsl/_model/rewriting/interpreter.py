@@ -1,7 +1,7 @@
 """Running a traced program, with each slow operation that is recognised swapped for a fast one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxsl import ops
-from jaxsl._model.rewriting import fast, ordering
+from jaxsl._model.rewriting import elementwise, fast, ordering
 from jaxsl._model.rewriting.guarding import guarded, is_numpyro_binomial
 from jaxsl._model.rewriting.jaxprs import (
     as_written,
@@ -30,7 +30,7 @@ from jaxsl._model.rewriting.known import MOVES
 from jaxsl._model.rewriting.proof import findings_in, may_rewrite_keys
 from jaxsl._model.rewriting.samplers import SAMPLERS, Draw, draws_in
 from jaxsl._model.tracing import trace
-from jaxsl._xla.fusion import once_on_cpu
+from jaxsl._xla.fusion import in_one_loop, wastes_lanes
 
 # The notes that `rewritten` can make: what it replaced, or why it left the keys alone.
 BITS = "random bits and keys"
@@ -42,7 +42,6 @@ POWER = "powers"
 REUSED = "a key that may be used twice"
 
 _SHORTEST_SEARCH = 7  # XLA unrolls an argmax along a shorter axis, which is faster
-_SCALAR_LENGTHS = range(9, 16)  # JAX 0.12 does not vectorise Gumbel draws on such a last axis
 
 
 @dataclass
@@ -53,7 +52,6 @@ class Rewriting:
     replaced: set[str] = field(default_factory=set)
     # Maps a broadcast array's id to it and its source, so that work on a parameter is done once.
     narrow: dict[int, tuple[Any, Any]] = field(default_factory=dict)
-    in_gumbel: bool = False
 
 
 def rewritten(
@@ -108,7 +106,8 @@ def _apply(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
 
 def _has_slow_numbers(equation: Any) -> bool:
     return any(
-        name_of(x) in ("sort", "pow") or _is_slow_extreme(x) for x in equations_within(equation)
+        name_of(x) in ("sort", "pow") or _is_slow_extreme(x) or elementwise.is_slow(x)
+        for x in equations_within(equation)
     )
 
 
@@ -120,8 +119,7 @@ def _is_slow_extreme(equation: Any) -> bool:
 
 
 def _jit(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
-    inner = replace(run, in_gumbel=equation.params["name"] == "_gumbel")
-    return _run(inner, equation.params["jaxpr"], inputs)
+    return _run(run, equation.params["jaxpr"], inputs)
 
 
 def _scan(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any]:
@@ -275,13 +273,8 @@ def _extreme(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | No
     ]
 
 
-def _log(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
-    """Take the logarithms of a categorical draw in one flat loop, where XLA's would be scalar."""
-    shape = equation.outvars[0].aval.shape
-    if not (run.in_gumbel and shape and shape[-1] in _SCALAR_LENGTHS):
-        return None
-    flat = inputs[0].ravel()
-    return [once_on_cpu(lambda: as_written(equation, [flat])[0]).reshape(shape)]
+def _elementwise(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    return elementwise.vectorised(equation, inputs) if elementwise.is_slow(equation) else None
 
 
 def _power(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None:
@@ -291,7 +284,9 @@ def _power(run: Rewriting, equation: Any, inputs: list[Any]) -> list[Any] | None
     if isinstance(exponent, Literal) and exponent.val in (-1, 0, 1, 2):  # XLA does these well
         return None
     run.replaced.add(POWER)
-    found = fast.power(*(_narrowed(run, x).astype(np.float32) for x in inputs))
+    operands = [_narrowed(run, x).astype(np.float32) for x in inputs]
+    short = wastes_lanes(np.broadcast_shapes(*(x.shape for x in operands)))
+    found = in_one_loop(fast.power, *operands) if short else fast.power(*operands)
     return [jnp.broadcast_to(found, equation.outvars[0].aval.shape)]
 
 
@@ -307,12 +302,11 @@ _KEY_RULES = dict.fromkeys([*MOVES, "dynamic_slice", "select_n"], _move) | {
     "random_bits": _bits,
     "random_gamma": _gamma,
 }
-_NUMBER_RULES = {
+_NUMBER_RULES = dict.fromkeys(elementwise.NAMES, _elementwise) | {
     "broadcast_in_dim": _broadcast,
     "convert_element_type": _convert,
     "sort": _sort,
     "argmax": _extreme,
     "argmin": _extreme,
-    "log": _log,
     "pow": _power,
 }

@@ -66,23 +66,24 @@ def child_as_written(keys: Keys, number: Any) -> Keys:
 
 def bits(keys: Keys, shape: tuple[int, ...], width: int) -> Array:
     def draw() -> Array:
-        first, second = _blocks(keys, shape)
+        first, second = _blocks(keys, math.prod(shape))
         if width == 64:
             return first.astype(np.uint64) << 32 | second.astype(np.uint64)
         return (first ^ second).astype(f"uint{width}")
 
-    return once_on_cpu(draw)
+    return once_on_cpu(draw).reshape(keys.shape + shape)
 
 
 def uniforms(keys: Keys, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniforms for sampling by inversion, independent of `jax.random`'s draws from these keys."""
     own = child(keys, np.uint32(2**32 - 2))
-    return once_on_cpu(lambda: to_uniform(*_blocks(own, shape), dtype))
+    flat = once_on_cpu(lambda: to_uniform(*_blocks(own, math.prod(shape)), dtype))
+    return flat.reshape(keys.shape + shape)
 
 
 @jax.jit(static_argnums=1)
-def _blocks(keys: Keys, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    keys, counter = counted(keys, shape)
+def _blocks(keys: Keys, size: int) -> tuple[Array, Array]:
+    keys, counter = counted(keys, (size,))
     return threefry(*keys, counter)
 
 
