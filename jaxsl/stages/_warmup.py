@@ -39,7 +39,7 @@ from jaxsl.stages._survey import USUAL_SURVEY, screen_summaries, take_survey
 _GLANCE, _LEAST_SURVEY = 256, 32  # simulations across the prior, only to screen the summaries
 SURVEY_SHARE = 0.1  # of a budget, at most
 _MOST_REPEATS = 3  # times that the warm-up is taken up again when the kept draws stick
-_LONGEST_BURNIN = 200  # steps, for forked chains to forget their start and their noise
+_LONGEST_BURNIN = 200  # steps, for the final chains to forget their start and their noise
 _WINDOWS_AGAIN = (64, 128, 256, 256)  # the steps in each window of such a repeat
 
 
@@ -200,8 +200,10 @@ def _completed(rng: Generator, runner: Runner, plan: Plan, population: Populatio
 
 def _burned_in(rng: Generator, runner: Runner, plan: Plan, population: Population) -> Warmed:
     run, forked = _hand_over(rng, runner, plan, population)
-    steps = min(population.burnin + 2 * population.effort.blocks, _LONGEST_BURNIN)
-    for latest, _ in advance(runner, run, steps * forked):
+    # Chains whose M was changed after the last window are in place, but their noise is new.
+    new_noise = forked or (population.burnin > 0 and population.run is None)
+    steps = population.burnin * forked + 2 * population.effort.blocks * new_noise
+    for latest, _ in advance(runner, run, min(steps, _LONGEST_BURNIN)):
         run = latest
     return Warmed(_rekeyed(rng, run), population, forked, "")
 
@@ -218,7 +220,7 @@ def _hand_over(
     """The final chains, and whether they are forked.
 
     A few are simply taken from the warm-up's. Many are forked from `FAMILIES` of those, and only
-    they need a burn-in.
+    they must forget their start.
     """
     forked = plan.chains > 2 * FAMILIES and population.burnin > 0
     sources = np.arange(plan.chains) % (FAMILIES if forked else len(population.positions))

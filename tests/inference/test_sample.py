@@ -107,7 +107,7 @@ def test_a_failed_save_keeps_the_old_file(toy_result, tmp_path):
         jaxsl.save(toy_result, tmp_path / "absent" / "fit.nc")
 
 
-@pytest.mark.parametrize("limit", [50, 3000, 40_000, 100_000])
+@pytest.mark.parametrize("limit", [50, 3000, 40_000, 80_000])
 def test_max_simulations_is_never_passed(limit):
     result, text = fit_warned(TOY, [0.0, 0.0], max_simulations=limit)
     assert limit / 2 < result.attrs["simulations_total"] <= limit
