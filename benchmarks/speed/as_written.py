@@ -14,14 +14,13 @@ import jaxsl
 from benchmarks.speed import numpy_sampler
 from benchmarks.speed.against_numpy import CHAINS, agree, draws_lasting, estimates_per_second
 from benchmarks.speed.common import ONE_THREAD, Row
+from benchmarks.speed.fields import FIELDS
 from benchmarks.speed.first_written import DEVELOPED_ON, Twins
-from benchmarks.speed.held_out import HELD_OUT
-from benchmarks.speed.written_later import WRITTEN_LATER
 from jaxsl._runner import devices
 
 SIMULATIONS, BLOCKS = 64, 8
 BATCHES = 1, 4, 16, 64  # chains at a time, of which NumPy takes its fastest
-SUITES = {"developed on": DEVELOPED_ON, "written later": WRITTEN_LATER, "held out": HELD_OUT}
+SUITES = {"developed on": DEVELOPED_ON | FIELDS}
 
 
 def model_of(twins: Twins) -> jaxsl.Model:

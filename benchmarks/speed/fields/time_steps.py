@@ -1,4 +1,4 @@
-"""Simulators as first written that the rewriter was not developed on."""
+"""Queueing, finance and psychology."""
 
 from typing import Any
 
@@ -83,6 +83,3 @@ def decisions() -> Twins:
         return [xp.log1p(x).mean(-1), xp.log1p(x).std(-1)]
 
     return Twins(simulate, in_numpy, summarize, [(0, 0.1), (0.2, 2)], [0.04, 0.8])
-
-
-WRITTEN_LATER = {make.__name__: make for make in (queue, volatility, decisions)}

@@ -1,11 +1,11 @@
-"""Each held-out simulator and its NumPy twin give the same distribution of summaries."""
+"""Each simulator of a benchmark and its NumPy twin give the same distribution of summaries."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.speed.held_out import HELD_OUT
+from benchmarks.speed.fields import FIELDS
 
 SIMULATIONS = 2000
 STANDARD_ERRORS = 4.5  # for some 200 comparisons, a false alarm in 700 choices of seeds
@@ -20,9 +20,9 @@ def moments(rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", HELD_OUT)
+@pytest.mark.parametrize("name", FIELDS)
 def test_twins_give_the_same_summaries(name):
-    twins = HELD_OUT[name]()
+    twins = FIELDS[name]()
     low, high = np.array(twins.box, float).T
     elsewhere = low + (high - low) * np.array([0.7, 0.25, 0.8, 0.6])[: len(low)]
     # Both points share a call, so a twin that mixes up its simulations' θ fails too.
