@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsl
 from benchmarks import key_programs, stepwise
+from benchmarks.speed.fields import FIELDS
 from benchmarks.speed.first_written import DEVELOPED_ON
-from benchmarks.speed.written_later import WRITTEN_LATER
 from jaxsl._model import inspection
 from jaxsl._model.inspection import inspect_model
 from jaxsl._model.rewriting.interpreter import REUSED, rewritten
@@ -154,9 +154,9 @@ def test_keys_that_are_used_once_are_rewritten(name):
     assert is_rewritten(APART[name])
 
 
-@pytest.mark.parametrize("name", DEVELOPED_ON | WRITTEN_LATER)
+@pytest.mark.parametrize("name", DEVELOPED_ON | FIELDS)
 def test_the_benchmarks_simulators_are_rewritten(name):
-    twins = (DEVELOPED_ON | WRITTEN_LATER)[name]()
+    twins = (DEVELOPED_ON | FIELDS)[name]()
     assert is_rewritten(lambda key: twins.simulate(*map(float, twins.truth), key))
 
 
