@@ -14,6 +14,7 @@ from jaxsl._inference.resuming import settings_of
 from jaxsl._inference.row_scores import learns_from_rows
 from jaxsl._results.checkpoints import Checkpoint, snapshot
 from jaxsl._results.fit import Fit, result_of
+from jaxsl._results.netcdf import inference_data
 from jaxsl._runner.clock import Clock
 from jaxsl._runner.driver import Ending, attempt, drive
 from jaxsl._runner.runner import Runner
@@ -63,6 +64,7 @@ def fit(
             and _is_normal(first_test, journalled, found.answer()) is False
         ):
             return learn(found.answer())
+        inference_data()  # ArviZ 0.23 is slow to import, and the step is still being compiled
         warmed = tune_chains(rng, journalled, plan, warmup, found)
         if checkpoint is not None and not warmed.stopped:
             checkpoint.end_warmup(snapshot(runner, warmed))

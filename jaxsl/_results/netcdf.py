@@ -26,7 +26,7 @@ _CACHE_VARIABLES = ("XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA")  # as pla
 
 
 def as_result(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Result:
-    if kind := _inference_data():
+    if kind := inference_data():
         return kind(attrs=attrs, **groups)
     return xr.DataTree(xr.Dataset(attrs=attrs), {k: xr.DataTree(x) for k, x in groups.items()})
 
@@ -42,8 +42,8 @@ def copier(result: Any) -> Callable[[], Any]:
 
 
 @cache
-def _inference_data() -> Any:
-    """ArviZ's old type, if it is to be had. This runs after the fit, so it must not fail."""
+def inference_data() -> Any:
+    """ArviZ's old type, if it is to be had. A fit may be under way, so it must not fail."""
     if not version("arviz").startswith("0."):
         return None
     try:

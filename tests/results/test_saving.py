@@ -109,7 +109,7 @@ def test_an_unwritable_cache_folder_loses_no_result():
 
 def test_a_broken_arviz_gives_a_tree(monkeypatch):
     monkeypatch.setattr(results, "version", lambda _: "0.23.4")
-    monkeypatch.setattr(results, "_inference_data", results._inference_data.__wrapped__)
+    monkeypatch.setattr(results, "inference_data", results.inference_data.__wrapped__)
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.warns(UserWarning, match="ArviZ could not be imported"):
         assert jaxsl.load(SAVED).posterior.sizes["draw"] > 0
