@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.speed.fields import FIELDS
+from benchmarks.speed.held_out import HELD_OUT
 
 SIMULATIONS = 2000
-STANDARD_ERRORS = 4.5  # for some 200 comparisons, a false alarm in 700 choices of seeds
+STANDARD_ERRORS = 4.5  # for some 450 comparisons, a false alarm in 300 choices of seeds
 
 
 def moments(rows):
@@ -20,9 +21,9 @@ def moments(rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FIELDS)
+@pytest.mark.parametrize("name", FIELDS | HELD_OUT)
 def test_twins_give_the_same_summaries(name):
-    twins = FIELDS[name]()
+    twins = (FIELDS | HELD_OUT)[name]()
     low, high = np.array(twins.box, float).T
     elsewhere = low + (high - low) * np.array([0.7, 0.25, 0.8, 0.6])[: len(low)]
     # Both points share a call, so a twin that mixes up its simulations' θ fails too.

@@ -16,11 +16,12 @@ from benchmarks.speed.against_numpy import CHAINS, agree, draws_lasting, estimat
 from benchmarks.speed.common import ONE_THREAD, Row
 from benchmarks.speed.fields import FIELDS
 from benchmarks.speed.first_written import DEVELOPED_ON, Twins
+from benchmarks.speed.held_out import HELD_OUT
 from jaxsl._runner import devices
 
 SIMULATIONS, BLOCKS = 64, 8
 BATCHES = 1, 4, 16, 64  # chains at a time, of which NumPy takes its fastest
-SUITES = {"developed on": DEVELOPED_ON | FIELDS}
+SUITES = {"developed on": DEVELOPED_ON | FIELDS, "held out": HELD_OUT}
 
 
 def model_of(twins: Twins) -> jaxsl.Model:
