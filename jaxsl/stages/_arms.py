@@ -30,6 +30,7 @@ _MOST_ENDS, _MOST_STEPS, _MOST_SETBACKS = 8, 24, 3
 _ALONG = 0.5  # the correlation of two parameters that change together on a ridge
 _MOST_COVERED = 4  # steps in a row where the proposal already reaches
 _END_SHARE = 0.04  # of the draws, in the cloud that a walk starts from
+_CLEARLY = 3  # standard errors, by which the posterior at an end is above its mean if it rises
 _PARTICLES, _AHEAD = 512, 64  # of the local posterior, and the foremost of them, which go on
 _REACH = 1.5  # in sds of a surrogate's design: the width of the pull that holds draws near it
 _TESTED = 16  # points of a stretch, at which the real likelihood is estimated
@@ -45,8 +46,32 @@ class Stretch(NamedTuple):
     excess: float  # of the posterior's log density over the proposal's
 
 
+def rising_ends(draws: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """The headings in which the log posterior, `heights`, is higher at the furthest draws.
+
+    There it is not the posterior that ends, but the proposal: as at the neck of a funnel.
+    """
+    draws, first = np.unique(draws, axis=0, return_index=True)
+    heights, count = heights[first], _end_size(draws)
+    headings = _headings(draws)
+    ends = heights[np.argsort(-draws @ headings.T, axis=0)[:count]]
+    rises = ends.mean(0) - heights.mean()
+    return headings[rises > _CLEARLY * heights.std() / np.sqrt(count)]
+
+
+def longest_tails(draws: np.ndarray) -> np.ndarray:
+    """Both headings along each parameter, those in which the draws reach furthest first."""
+    z, headings = (draws - draws.mean(0)) / draws.std(0), _headings(draws)
+    return headings[np.argsort(-(z @ headings.T).max(0))]
+
+
 def missed_stretches(
-    rng: Generator, box: BlackBox, draws: np.ndarray, proposal: Mixture, shrinkage: float
+    rng: Generator,
+    box: BlackBox,
+    draws: np.ndarray,
+    headings: np.ndarray,
+    proposal: Mixture,
+    shrinkage: float,
 ) -> list[Stretch]:
     """The stretches beyond draws [n, p] that have real mass but are too seldom proposed."""
 
@@ -66,7 +91,7 @@ def missed_stretches(
         excess = [float(np.median(heights - log_density(x, points))) for x in (own, proposal)]
         return Stretch(cloud, *excess)
 
-    for heading, cloud in _ends(np.unique(draws, axis=0), proposal):
+    for heading, cloud in _ends(np.unique(draws, axis=0), headings[:_MOST_ENDS], proposal):
         end, log_share, covered, setbacks = Peak(cloud), np.inf, 0, 0
         for _ in range(_MOST_STEPS):
             if (points := _local_posterior(rng, box, end, shrinkage)) is None:
@@ -101,16 +126,24 @@ def with_stretches(rng: Generator, halo: Halves, stretches: list[Stretch]) -> Ha
     return Halves(train, test, halo.information + min(count, len(points) / 2))
 
 
-def _ends(draws: np.ndarray, proposal: Mixture) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _headings(draws: np.ndarray) -> np.ndarray:
+    return np.vstack([np.eye(draws.shape[1]), -np.eye(draws.shape[1])])
+
+
+def _end_size(draws: np.ndarray) -> int:
+    return int(_END_SHARE * len(draws)) + 4 * draws.shape[1]
+
+
+def _ends(
+    draws: np.ndarray, headings: np.ndarray, proposal: Mixture
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields where walks start: a heading along one parameter, and the furthest draws that way."""
     size, homes = draws.shape[1], component_log_densities(proposal, draws).argmax(1)
-    headings, count = np.vstack([np.eye(size), -np.eye(size)]), int(_END_SHARE * len(draws))
-    z, taken = (draws - draws.mean(0)) / draws.std(0), np.zeros(len(draws), bool)
-    longest_tails_first = np.argsort(-(z @ headings.T).max(0))
-    for heading in headings[longest_tails_first[:_MOST_ENDS]]:
-        order = np.argsort(-z @ heading)
-        home = np.argmax(np.bincount(homes[order[: count + 4 * size]]))
-        own = order[homes[order] == home][: count + 4 * size]
+    count, taken = _end_size(draws), np.zeros(len(draws), bool)
+    for heading in headings:
+        order = np.argsort(-draws @ heading)
+        home = np.argmax(np.bincount(homes[order[:count]]))
+        own = order[homes[order] == home][:count]
         if len(own) >= 4 * size and taken[own].mean() < 0.5:
             taken[own] = True
             yield heading, draws[own]

@@ -16,7 +16,7 @@ from jaxsl.mcmc._step import StepInfo
 from jaxsl.proposals import History, Independent
 from jaxsl.proposals._independent import COMPONENTS, Tuning
 from jaxsl.proposals._walks import OPTIMAL_SCALE
-from jaxsl.stages._arms import Stretch, missed_stretches, with_stretches
+from jaxsl.stages._arms import Stretch, longest_tails, missed_stretches, rising_ends, with_stretches
 from jaxsl.stages._base import Modes, Plan, Population, Progress, Stage
 from jaxsl.stages._effort import eased, retuned
 from jaxsl.stages._fitting import Halves, fit_proposal, halves
@@ -157,19 +157,21 @@ def _unspent(runner: Runner) -> float:
 def _beyond_the_draws(
     rng: Generator, box: BlackBox, plan: Plan, population: Population, trace: StepInfo
 ) -> list[Stretch]:
-    """Missed stretches of a ridge. They are sought only if the core's fit shows a curve."""
+    """Missed stretches of a ridge, if the posterior rises at an end or the core's fit is curved."""
     peaks, tuning, normal = population.modes
     assert tuning is not None and peaks is not None
-    mixture, draws = tuning.mixture, trace.position.reshape(-1, box.size)
-    core = mixture.weight * (mixture.df == mixture.df.max())
-    spare = np.count_nonzero(core) - len(peaks.weight)
-    if spare < _CURVED or normal or population.effort.gross_misfit or not draws.std(0).all():
+    mixture, draws = tuning.mixture, thinned(trace.position.reshape(-1, box.size), _RECENT)
+    heights = thinned((trace.log_likelihood + trace.log_prior).ravel(), _RECENT)
+    if population.effort.gross_misfit or not (draws.std(0).all() and np.isfinite(heights).all()):
         return []
-    if _looks_normal(population, trace):
+    headings, core = rising_ends(draws, heights), mixture.weight * (mixture.df == mixture.df.max())
+    spare = np.count_nonzero(core) - len(peaks.weight)
+    if spare >= _CURVED and not (normal or _looks_normal(population, trace)):
+        headings = np.vstack([headings, longest_tails(draws)])
+    if not len(headings):
         return []
     (rng,) = rng.spawn(1)
-    draws = thinned(draws, _RECENT)
-    return missed_stretches(rng, box, draws, mixture, plan.likelihood._pilot_shrinkage)
+    return missed_stretches(rng, box, draws, headings, mixture, plan.likelihood._pilot_shrinkage)
 
 
 def doubling(steps: int) -> tuple[int, ...]:

@@ -2,12 +2,15 @@
 
 from types import SimpleNamespace
 
+import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+import jaxsl
 from benchmarks import hands_off, scoring
 from benchmarks.problems import hard
 from benchmarks.problems.basic import gaussian
@@ -18,7 +21,7 @@ from jaxsl._statistics.clouds import alike, lumps, shape_of
 from jaxsl._statistics.diagnostics import sd_error
 from jaxsl._statistics.mixture import student_mixture
 from jaxsl._statistics.simulations import Simulations
-from jaxsl.stages._arms import missed_stretches
+from jaxsl.stages._arms import longest_tails, missed_stretches, rising_ends
 from jaxsl.stages._basins import likeliest_basins, ranked
 from jaxsl.stages._peaks import Peak
 from jaxsl.stages._rivals import _overstatement, fair_simulations, fair_to_stays, reweighed
@@ -75,12 +78,49 @@ def test_the_arms_of_a_ridge_are_found_unless_the_proposal_has_them(seed):
         covariances = tangents[:, :, None] * tangents[:, None] + np.diag([0, 0.12**2])
         weights, means = softmax(-(at**2) / 2), np.column_stack([at, at**2])
         proposal = student_mixture(weights, means, covariances, 30)
-        return missed_stretches(rng, parabola(), draws, proposal, 0.0)
+        return missed_stretches(rng, parabola(), draws, longest_tails(draws), proposal, 0.0)
 
     x, y = np.concatenate([stretch.points for stretch in stretches(1.5)]).T
     assert x.min() < -2.7 and x.max() > 2.7
     assert np.abs(x).min() > 1.5 and np.median(np.abs(y - x**2)) < 0.15
     assert not stretches(4.5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_posterior_rises_toward_the_neck_of_a_funnel_and_at_no_end_of_a_normal(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(4, 12)
+    z = rng.standard_normal((1000, size))
+    heights = -np.square(z).sum(1) / 2 + rng.standard_normal(1000)
+    assert not len(rising_ends(z @ rng.normal(size=(size, size)), heights))
+    log_scale = z[:, :1]
+    funnel = np.hstack([log_scale, z[:, 1:] * np.exp(log_scale)])
+    found = rising_ends(funnel, heights - (size - 1) * log_scale[:, 0])
+    np.testing.assert_array_equal(found, -np.eye(size)[:1])
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_the_neck_of_a_centred_hierarchical_prior_gets_its_weight():
+    # The eight schools of Rubin (1981), Journal of Educational Statistics 6, 377-401.
+    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def prior():
+        mean = numpyro.sample("mean", dist.Normal(0, 5))
+        scale = numpyro.sample("scale", dist.HalfNormal(5))
+        numpyro.sample("x", dist.Normal(mean, scale).expand([8]))
+
+    model = jaxsl.Model(
+        prior, lambda theta, key: theta["x"] + errors * jax.random.normal(key, (8,))
+    )
+    scales = np.linspace(0, 25, 2000)
+    marginals = [stats.multivariate_normal(cov=np.diag(errors**2 + x**2) + 25) for x in scales]
+    weights = softmax([x.logpdf(effects) for x in marginals] - scales**2 / 50)
+    lowest_tenth = scales[np.searchsorted(weights.cumsum(), 0.1)]
+    result = jaxsl.sample(model, effects, seed=3, progress=False)
+    share = float((result.posterior["scale"] < lowest_tenth).mean())
+    assert share == pytest.approx(0.1, abs=4 * np.sqrt(0.1 * 0.9 / 1000))
 
 
 @pytest.mark.parametrize("seed", range(10))
