@@ -103,11 +103,12 @@ def test_every_call_that_simulates_more_than_once_has_both_budgets():
 
 
 def test_a_cut_in_warmup_is_told_truly(toy_result):
-    needed = toy_result.attrs["simulations_warmup"]
-    result, text = fit_warned(TOY, DATA, max_simulations=1.2 * needed)
-    assert f"warm-up, which may use 70% of max_simulations={1.2 * needed:,.0f}" in text
+    # A warm-up with less to spend does without the second look, so the limit allows for that.
+    limit = 0.9 * toy_result.attrs["simulations_warmup"]
+    result, text = fit_warned(TOY, DATA, max_simulations=limit)
+    assert f"warm-up, which may use 70% of max_simulations={limit:,.0f}" in text
     assert "ran out" not in text and "defaults" not in text
-    assert result.attrs["simulations_total"] <= 1.2 * needed
+    assert result.attrs["simulations_total"] <= limit
 
 
 def test_a_run_that_meets_its_goal_as_its_budget_ends_has_converged():

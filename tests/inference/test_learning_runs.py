@@ -88,7 +88,7 @@ def test_the_evidence_of_counts_is_their_probability():
 
 
 def test_a_small_budget_is_kept_and_its_warning_has_a_remedy_that_works():
-    result, text = fit_warned(WAITS, TIMES, max_simulations=20_000, seed=1)
+    result, text = fit_warned(WAITS, TIMES, max_simulations=20_000)
     assert result.attrs["simulations_total"] <= 20_000 and not result.attrs["converged"]
     assert result.attrs["stopped"] == "max_simulations" and "max_simulations=400_000" in text
     assert_waits(fit(WAITS, TIMES, max_simulations=400_000, seed=1))

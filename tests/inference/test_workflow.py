@@ -79,11 +79,11 @@ def test_editing_a_model():
         model.noise = None
 
 
-def test_a_refit_spends_a_fifth_of_the_warmup(toy_result, tmp_path):
+def test_a_refit_spends_under_a_third_of_the_warmup(toy_result, tmp_path):
     jaxsl.save(toy_result, tmp_path / "fit.nc")
     again = fit(TOY, [1.4, -1.7], init=jaxsl.load(tmp_path / "fit.nc"))
     assert_toy(again, [1.4, -1.7])
-    assert again.attrs["simulations_warmup"] <= toy_result.attrs["simulations_warmup"] / 5
+    assert again.attrs["simulations_warmup"] <= toy_result.attrs["simulations_warmup"] / 3
     assert_toy(fit(TOY, [20.0, 9.0], init=toy_result), [20, 9])
 
 

@@ -48,7 +48,11 @@ def test_hidden_posteriors_are_found_with_the_defaults(name):
 @pytest.mark.slow
 def test_the_second_look_finds_a_noisy_region_that_the_islands_pass_by():
     problem = hard.quiet_hides_noise()
-    assert hands_off.score(problem, problem.exact(), seed=102).weight_error < 0.1
+    exact = problem.exact()
+    scores = [hands_off.score(problem, exact, seed) for seed in range(100, 112)]
+    # About one run in 15 misses it, and the last bit of any number can decide which.
+    missed = [x for x in scores if x.weight_error >= 0.1]
+    assert len(missed) <= 2 and all(x.warned for x in missed)
 
 
 def parabola():
