@@ -51,9 +51,11 @@ def rising_ends(draws: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
     There it is not the posterior that ends, but the proposal: as at the neck of a funnel.
     """
-    draws, first = np.unique(draws, axis=0, return_index=True)
-    heights, count = heights[first], _end_size(draws)
-    headings = _headings(draws)
+    finite = np.isfinite(heights)  # a chain can start with an estimate of zero
+    draws, first = np.unique(draws[finite], axis=0, return_index=True)
+    heights, count, headings = heights[finite][first], _end_size(draws), _headings(draws)
+    if len(draws) <= count:
+        return headings[:0]
     ends = heights[np.argsort(-draws @ headings.T, axis=0)[:count]]
     rises = ends.mean(0) - heights.mean()
     return headings[rises > _CLEARLY * heights.std() / np.sqrt(count)]

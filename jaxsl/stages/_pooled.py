@@ -162,7 +162,7 @@ def _beyond_the_draws(
     assert tuning is not None and peaks is not None
     mixture, draws = tuning.mixture, thinned(trace.position.reshape(-1, box.size), _RECENT)
     heights = thinned((trace.log_likelihood + trace.log_prior).ravel(), _RECENT)
-    if population.effort.gross_misfit or not (draws.std(0).all() and np.isfinite(heights).all()):
+    if population.effort.gross_misfit or not draws.std(0).all():
         return []
     headings, core = rising_ends(draws, heights), mixture.weight * (mixture.df == mixture.df.max())
     spare = np.count_nonzero(core) - len(peaks.weight)

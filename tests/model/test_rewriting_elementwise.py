@@ -5,8 +5,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax import lax, random
+from jax.extend.core import jaxpr_as_fun
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_max_ulp
 
 from jaxsl._model.rewriting.interpreter import rewritten
@@ -43,6 +45,37 @@ def test_slopes_are_kept():
         return jax.jit(jax.grad(total))(VALUES[0])
 
     assert_allclose(slopes(fast), slopes(draws), rtol=1e-5)
+
+
+def counts_and_shares(key, x):
+    def step(_, key):
+        keys = random.split(key, 4)
+        counts = random.poisson(keys[0], 9 * x) + random.binomial(keys[1], 20, x / 2)
+        counts += dist.Binomial(20, x / 2).sample(keys[2])
+        return None, counts + random.gamma(keys[3], x)
+
+    return lax.scan(step, None, random.split(key, 2))[1]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_samplers_along_a_short_axis_can_be_batched_later_in_float64_and_differentiated():
+    draw = jax.jit(partial(rewritten, counts_and_shares))
+    alone = np.stack([draw(key, VALUES[0]) for key in KEYS])
+    program = jax.make_jaxpr(draw)(KEYS[0], VALUES[0])
+    with jax.enable_x64(True):  # as a step does with the simulator's float32 program
+        (batched,) = jax.vmap(jaxpr_as_fun(program), (0, None))(KEYS, VALUES[0])
+    assert batched.dtype == np.float32
+    assert_allclose(batched, alone, rtol=1e-5)
+
+    def total(x):
+        return jax.vmap(draw, (0, None))(KEYS, x).sum((0, 1))
+
+    def fractions(x):  # the counts have no slope
+        return (total(x + 1e-3) - total(x - 1e-3) + 0.5) % 1 - 0.5
+
+    slopes = jax.grad(lambda x: total(x).sum())(VALUES[0])
+    assert_allclose(slopes, fractions(VALUES[0]) / 2e-3, rtol=0.02)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -99,6 +99,8 @@ def test_the_posterior_rises_toward_the_neck_of_a_funnel_and_at_no_end_of_a_norm
     assert not len(rising_ends(z @ rng.normal(size=(size, size)), heights))
     log_scale = z[:, :1]
     funnel = np.hstack([log_scale, z[:, 1:] * np.exp(log_scale)])
+    heights[0] = -np.inf
+    assert not len(rising_ends(funnel, np.full(1000, -np.inf)))
     found = rising_ends(funnel, heights - (size - 1) * log_scale[:, 0])
     np.testing.assert_array_equal(found, -np.eye(size)[:1])
 
