@@ -33,6 +33,11 @@ def shape_of(points: np.ndarray) -> Shape:
     return Shape(mean, safe_factor(centred.T @ centred / max(len(points) - 1, 1), mean))
 
 
+def log_volume(points: np.ndarray) -> float:
+    """The mass of a normal density of the cloud's shape, over its height."""
+    return float(np.log(np.sqrt(2 * np.pi) * np.diag(shape_of(points).factor)).sum())
+
+
 def safe_factor(covariance: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     """A Cholesky factor even of a singular covariance of values this large."""
     floor = 1e-10 * np.diagonal(covariance, axis1=-2, axis2=-1) + (1e-12 * magnitude) ** 2 + 1e-200

@@ -9,7 +9,14 @@ from scipy.special import logsumexp
 
 from jaxsl._estimation.black_box import BlackBox
 from jaxsl._runner.runner import Runner
-from jaxsl._statistics.clouds import effective_count, log_mean, resample, shape_of, thinned
+from jaxsl._statistics.clouds import (
+    effective_count,
+    log_mean,
+    log_volume,
+    resample,
+    shape_of,
+    thinned,
+)
 from jaxsl._statistics.diagnostics import bulk_ess
 from jaxsl._statistics.mixture import Mixture, component_log_densities, log_density, padded
 from jaxsl.mcmc._step import StepInfo
@@ -145,7 +152,7 @@ def _looks_normal(population: Population, trace: StepInfo) -> bool:
     peaks, tuning, _ = population.modes
     assert tuning is not None and peaks is not None
     draws = thinned(trace.position.reshape(-1, trace.position.shape[-1]), _RECENT)
-    entropy = np.log(np.sqrt(2 * np.pi * np.e) * np.diag(shape_of(draws).factor)).sum()
+    entropy = log_volume(draws) + draws.shape[1] / 2
     gain = log_density(tuning.mixture, draws).mean() + entropy
     return len(peaks.weight) == 1 and bool(gain < _NOT_NORMAL)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsl._estimation.black_box import BlackBox
-from jaxsl._statistics.clouds import central, shape_of, spread
+from jaxsl._statistics.clouds import central, log_volume, spread
 from jaxsl._statistics.simulations import Simulations
 from jaxsl.stages import _islands as islands
 from jaxsl.stages._basins import Ranked, likeliest_basins, nearest_basins, ranked
@@ -114,14 +114,9 @@ def _has_weight(
     points = rng.permutation(cell)[:_TESTED]
     estimate = rough_estimate(rng, box, points, shrinkage)
     height = np.max(estimate.log_likelihood + box.log_prior(points))
-    return not -np.inf < height + _log_volume(cell) < best.log_mass - _FAR_BELOW
+    return not -np.inf < height + log_volume(cell) < best.log_mass - _FAR_BELOW
 
 
 def _with_new(peaks: list[Peak], candidates: list[Peak]) -> list[Peak]:
     known = len(merged(peaks, DISTINCT))
     return heaviest(peaks + merged(peaks + candidates, DISTINCT)[known:])
-
-
-def _log_volume(cloud: np.ndarray) -> float:
-    """The mass of a normal density of this shape, over its height."""
-    return float(np.log(np.sqrt(2 * np.pi) * np.diag(shape_of(cloud).factor)).sum())
